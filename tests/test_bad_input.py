@@ -15,7 +15,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from skellamctl.io import tiff
+from skellamctl.io.formats import tiff
 
 COMMAND = [sys.executable, "-m", "skellamctl"]
 

@@ -69,7 +69,7 @@ def compare(
     """
     from skellamctl.api.plan import Options
     from skellamctl.api.simulating import Dose
-    from skellamctl.pipeline.comparing import Comparing, compare_files
+    from skellamctl.pipeline.commands.comparing import Comparing, compare_files
 
     names, shared = dict.fromkeys(methods or _METHODS), take(given, "levels transform")
     with usage():

@@ -115,8 +115,8 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
     """
     from skellamctl.api.plan import Options
     from skellamctl.model.detector import Known
-    from skellamctl.pipeline.denoising import Denoising, denoise_files
-    from skellamctl.pipeline.naming import Destination
+    from skellamctl.pipeline.commands.denoising import Denoising, denoise_files
+    from skellamctl.pipeline.paths.naming import Destination
 
     if given["scheduler"]:  # Workers have working folders of their own.
         inputs, offset = tuple(map(_absolute, inputs)), _absolute(offset)

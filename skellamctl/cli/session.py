@@ -15,9 +15,9 @@ import click
 from skellamctl.model.errors import SkellamError
 
 if TYPE_CHECKING:
-    from skellamctl.pipeline.job import Result, Run
+    from skellamctl.pipeline.execution.job import Result, Run
     from skellamctl.pipeline.loading import Reading
-    from skellamctl.pipeline.naming import Destination
+    from skellamctl.pipeline.paths.naming import Destination
     from skellamctl.report import Report
 
 _LISTED_FILES = 40  # Beyond this the table gives way to a count, unless -v is given.
@@ -45,7 +45,7 @@ def reading_of(given: dict[str, Any]) -> "Reading":
 
 
 def destination_of(inputs: Sequence[str], given: dict[str, Any]) -> "Destination":
-    from skellamctl.pipeline.naming import Destination
+    from skellamctl.pipeline.paths.naming import Destination
 
     to = Destination(
         **take(given, "output format overwrite skip_existing"), update=given.pop("update", False)
@@ -66,7 +66,7 @@ class Session:
         verbose: int,
         scheduler: str | None = None,
     ) -> None:
-        from skellamctl.pipeline.job import Run
+        from skellamctl.pipeline.execution.job import Run
 
         self._as_json, self._quiet = as_json, quiet
         self._listed = float("inf") if verbose else _LISTED_FILES
@@ -126,7 +126,7 @@ class Session:
     ) -> None:
         """Do the work, report on it, and exit."""
         from skellamctl import report
-        from skellamctl.pipeline.job import concerning
+        from skellamctl.pipeline.execution.job import concerning
 
         try:
             try:

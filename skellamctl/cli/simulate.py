@@ -62,7 +62,7 @@ def simulate(inputs: tuple[str, ...], seed: int, **given: Any) -> None:
       skellamctl simulate clean.png --snr 10 -o noisy.tif
     """
     from skellamctl.api.simulating import Dose, camera
-    from skellamctl.pipeline.simulating import Simulating, simulate_files
+    from skellamctl.pipeline.commands.simulating import Simulating, simulate_files
 
     to = destination_of(inputs, given)
     with usage():

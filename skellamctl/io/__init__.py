@@ -10,8 +10,8 @@ from types import ModuleType
 
 import numpy as np
 
-from skellamctl.io import atomic, encoding, formats
-from skellamctl.io.formats import BY_EXTENSION, Format
+from skellamctl.io import atomic, encoding, families
+from skellamctl.io.families import BY_EXTENSION, Format
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError, first_line, missing_extra
 from skellamctl.model.image import Image, Mapped
@@ -19,7 +19,7 @@ from skellamctl.model.record import Record
 
 
 def _module(family: Format) -> ModuleType:
-    return importlib.import_module(f"skellamctl.io.{family.module}")
+    return importlib.import_module(f"skellamctl.io.formats.{family.module}")
 
 
 def sidecar_of(path: Path) -> Path:
@@ -29,7 +29,7 @@ def sidecar_of(path: Path) -> Path:
 def identify(path: Path) -> Format:
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
-        if formats.is_store(path):
+        if families.is_store(path):
             return BY_EXTENSION[".zarr"]
         raise SkellamError("it is a folder; name one image")
     if not stat.S_ISREG(status.st_mode):
@@ -37,8 +37,8 @@ def identify(path: Path) -> Format:
     if not status.st_size:
         raise SkellamError("the file is empty; copy or export it again")
     with path.open("rb") as file:
-        found = formats.by_content(file.read(132))
-    named = BY_EXTENSION.get(formats.split_name(path.name)[1])
+        found = families.by_content(file.read(132))
+    named = BY_EXTENSION.get(families.split_name(path.name)[1])
     if named and found and found.module != named.module and found.name != "DICOM":
         raise SkellamError(
             f"it holds {found.name} data, not {named.name}; "
@@ -104,8 +104,8 @@ def read(path: Path, request: Request) -> list[Image]:
 
 def write(path: Path, images: Sequence[Image]) -> list[str]:
     """Write in the format that the name gives, and return any warnings."""
-    extension = formats.split_name(path.name)[1]
-    family = formats.writable_format(extension)
+    extension = families.split_name(path.name)[1]
+    family = families.writable_format(extension)
     if len(images) > 1 and not family.many:
         raise SkellamError(
             f"it holds {len(images)} images and {family.name} takes one; "

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.io.formats import Format
+from skellamctl.io.families import Format
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Mapped, Pending
 from skellamctl.model.record import Record

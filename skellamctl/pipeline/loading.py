@@ -10,11 +10,11 @@ import numpy as np
 from skellamctl import io
 from skellamctl.api.layout import Layout
 from skellamctl.api.scene import Overlay, Scene
-from skellamctl.io import formats
+from skellamctl.io import families
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Pending, Sink
-from skellamctl.pipeline.job import concerning
+from skellamctl.pipeline.execution.job import concerning
 
 _HELD_BYTES = 2**27  # A larger output is written by windows where its format allows.
 
@@ -77,7 +77,7 @@ def produce(
     stream: bool = False,
 ) -> np.ndarray | Pending:
     """The pixels now, or if they are many, the means to make them as the file is written."""
-    family = formats.writable_format(formats.split_name(output.name)[1])
+    family = families.writable_format(families.split_name(output.name)[1])
     if family.windowed and (
         stream or math.prod(shape) * dtype.itemsize > min(memory / 8, _HELD_BYTES)
     ):

@@ -10,15 +10,18 @@ from typing import Any
 
 from skellamctl import __version__
 from skellamctl.api.simulating import Dose, Simulation
-from skellamctl.io import encoding, formats
+from skellamctl.io import encoding, families
 from skellamctl.model.detector import Detector
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
 from skellamctl.model.record import Record
-from skellamctl.pipeline import batch, discovery, loading, naming, scoring
-from skellamctl.pipeline.job import Job, Means, Result, Run
+from skellamctl.pipeline import loading
+from skellamctl.pipeline.commands import scoring
+from skellamctl.pipeline.execution import batch
+from skellamctl.pipeline.execution.job import Job, Means, Result, Run
 from skellamctl.pipeline.loading import Reading
-from skellamctl.pipeline.naming import Destination, Target
+from skellamctl.pipeline.paths import discovery, naming
+from skellamctl.pipeline.paths.naming import Destination, Target
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def _simulate(
             image.pixels, loading.layout_of(image), task.dose, task.detector, seed
         )
         record, (dtype, held) = _record(image, simulation, task), simulation.survey()
-        family = formats.BY_EXTENSION[formats.split_name(path.name)[1]]
+        family = families.BY_EXTENSION[families.split_name(path.name)[1]]
         if spare is not None and encoding.narrowest_type(family, dtype) is None:
             if spare.problem:
                 raise SkellamError(spare.problem)

@@ -13,9 +13,11 @@ from skellamctl.model.detector import Known
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
 from skellamctl.model.view import View
-from skellamctl.pipeline import batch, discovery, loading
-from skellamctl.pipeline.job import Job, Means, Result, Run, concerning
+from skellamctl.pipeline import loading
+from skellamctl.pipeline.execution import batch
+from skellamctl.pipeline.execution.job import Job, Means, Result, Run, concerning
 from skellamctl.pipeline.loading import Reading
+from skellamctl.pipeline.paths import discovery
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from skellamctl.core.resources import (
     thread_limit,
 )
 from skellamctl.io import atomic
-from skellamctl.pipeline.job import Job, Means, Outcomes, Result, Run, run_alone
+from skellamctl.pipeline.execution.job import Job, Means, Outcomes, Result, Run, run_alone
 
 _MANY_FILES = 16  # From here, processes beat threads, which must share the interpreter.
 _SMALL_FILE = 2**24
@@ -116,7 +116,7 @@ def execute(jobs: Sequence[Job], run: Run) -> list[Result]:
     if run.scheduler is None:
         outcomes = _locally(jobs, run)
     else:
-        from skellamctl.pipeline import cluster
+        from skellamctl.pipeline.execution import cluster
 
         outcomes = cluster.outcomes(jobs, run)
     try:

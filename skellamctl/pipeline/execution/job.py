@@ -11,7 +11,7 @@ from typing import Any
 
 from skellamctl.core.resources import default_memory, thread_limit
 from skellamctl.model.errors import SkellamError, first_line
-from skellamctl.pipeline.naming import Target, file_identity
+from skellamctl.pipeline.paths.naming import Target, file_identity
 
 Result = dict[str, Any]  # A report's record; "view" is for HTML alone.
 Outcomes = Generator[tuple[int, Result], None, None]  # Each with its job's number.

@@ -18,11 +18,13 @@ from skellamctl.api.simulating import Dose, Simulation
 from skellamctl.io.request import Request
 from skellamctl.model.detector import Detector, Known
 from skellamctl.model.view import View
-from skellamctl.pipeline import batch, discovery, loading
-from skellamctl.pipeline.discovery import Source
-from skellamctl.pipeline.job import Job, Means, Result, Run
+from skellamctl.pipeline import loading
+from skellamctl.pipeline.commands.simulating import stream_of
+from skellamctl.pipeline.execution import batch
+from skellamctl.pipeline.execution.job import Job, Means, Result, Run
 from skellamctl.pipeline.loading import Reading
-from skellamctl.pipeline.simulating import stream_of
+from skellamctl.pipeline.paths import discovery
+from skellamctl.pipeline.paths.discovery import Source
 
 _CROP = 160
 _SPREAD = {"mean": statistics.fmean, "median": statistics.median, "min": min, "max": max}

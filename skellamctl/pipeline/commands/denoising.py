@@ -14,15 +14,17 @@ from skellamctl.api.render import Renderer, Tally
 from skellamctl.api.scene import Scene
 from skellamctl.core.resources import default_memory
 from skellamctl.io import calibration_file, encoding
-from skellamctl.io.formats import Format
+from skellamctl.io.families import Format
 from skellamctl.model.detector import Known
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Mapped, Sink
 from skellamctl.model.record import Record
-from skellamctl.pipeline import batch, discovery, loading, naming
-from skellamctl.pipeline.job import Job, Means, Result, Run, concerning
+from skellamctl.pipeline import loading
+from skellamctl.pipeline.execution import batch
+from skellamctl.pipeline.execution.job import Job, Means, Result, Run, concerning
 from skellamctl.pipeline.loading import Reading
-from skellamctl.pipeline.naming import Destination, Target
+from skellamctl.pipeline.paths import discovery, naming
+from skellamctl.pipeline.paths.naming import Destination, Target
 
 _FLOAT = np.dtype(np.float32)
 _AGAIN = "it was already denoised, and a second pass only blurs; start from the raw file"
@@ -76,7 +78,7 @@ class _Part:
             self.means.advanced(share * self._share)
 
         if self.means.client is not None and getattr(sink, "chunks", None):
-            from skellamctl.pipeline import cluster
+            from skellamctl.pipeline.execution import cluster
 
             self.tally = sum(cluster.store(self.means.client, renderer, sink, advanced), Tally())
             return
@@ -150,7 +152,7 @@ def _denoise(
 ) -> Result:
     images = task.reading.images(target.source.path, means.memory, means.client is not None)
     if reference:  # Before the work, so that a wrong one costs nothing.
-        from skellamctl.pipeline import scoring
+        from skellamctl.pipeline.commands import scoring
 
         truths = scoring.references_for(reference, images, task.reading, means.memory)
     parts = [

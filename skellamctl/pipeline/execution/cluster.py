@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from skellamctl.core.resources import default_memory, thread_limit
 from skellamctl.core.tiling import tile_size, windows
-from skellamctl.io import formats
+from skellamctl.io import families
 from skellamctl.model.errors import SkellamError, first_line, missing_extra
 from skellamctl.model.image import Sink, Window, whole
-from skellamctl.pipeline.job import Job, Means, Outcomes, Result, Run, run_alone
+from skellamctl.pipeline.execution.job import Job, Means, Outcomes, Result, Run, run_alone
 
 if TYPE_CHECKING:
     from skellamctl.api.render import Renderer, Tally
@@ -55,8 +55,8 @@ def outcomes(jobs: Sequence[Job], run: Run) -> Outcomes:
             if job.work is None or (
                 len(jobs) == 1
                 and job.output
-                and formats.is_store(job.source)
-                and formats.is_store(job.output)
+                and families.is_store(job.source)
+                and families.is_store(job.output)
             ):
                 yield number, job(Means(run.memory or default_memory(), run.advanced, client))
             else:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from skellamctl import io
-from skellamctl.io import formats
-from skellamctl.io.formats import Format
+from skellamctl.io import families
+from skellamctl.io.families import Format
 from skellamctl.model.errors import SkellamError
-from skellamctl.pipeline.discovery import Source, is_folder, is_single_file
+from skellamctl.pipeline.paths.discovery import Source, is_folder, is_single_file
 
 
 @dataclass(frozen=True)
@@ -26,15 +26,15 @@ class Destination:
     def check(self, inputs: Sequence[str]) -> None:
         if self.overwrite + self.skip_existing + self.update > 1:
             raise SkellamError("give only one of --overwrite, --skip-existing and --update")
-        wanted = formats.writable_format(extension_of(self.format)) if self.format else None
+        wanted = families.writable_format(extension_of(self.format)) if self.format else None
         if self.output is not None and self.is_file(is_single_file(inputs)):
-            extension = formats.split_name(Path(self.output).name)[1]
+            extension = families.split_name(Path(self.output).name)[1]
             if not extension and not wanted:
                 raise SkellamError(
                     f"{self.output} names no format; end it in .tif or the like, or in / for a "
                     "folder"
                 )
-            if extension and wanted not in (None, formats.writable_format(extension)):
+            if extension and wanted not in (None, families.writable_format(extension)):
                 raise SkellamError(f"{self.output} is not in --format {self.format}; leave one out")
 
     def is_file(self, single: bool) -> bool:
@@ -54,14 +54,14 @@ class Target:
 def extension_of(name: str) -> str:
     """The writable extension that ``--format`` names."""
     extension = "." + name.lower().lstrip(".")
-    formats.writable_format(extension)
+    families.writable_format(extension)
     return extension
 
 
 def _default_extension(source: Source, keeps: Callable[[Format], bool]) -> str:
-    extension = formats.split_name(source.path.name)[1]
+    extension = families.split_name(source.path.name)[1]
     try:
-        family = formats.BY_EXTENSION[extension] if extension else io.identify(source.path)
+        family = families.BY_EXTENSION[extension] if extension else io.identify(source.path)
     except (OSError, SkellamError):  # Reading it will say why.
         return ".tif"
     if not family.writable:
@@ -72,7 +72,7 @@ def _default_extension(source: Source, keeps: Callable[[Format], bool]) -> str:
 def _place(
     source: Source, to: Destination, suffix: str, extension: str, full_name: bool = False
 ) -> Path:
-    stem = source.path.name if full_name else formats.split_name(source.path.name)[0]
+    stem = source.path.name if full_name else families.split_name(source.path.name)[0]
     if to.output is None:
         return source.path.with_name(stem + suffix + extension)
     return Path(to.output, *source.relative.parts[:-1], stem + extension)
@@ -124,7 +124,7 @@ def assign(
         path = (
             Path(to.output or "") if to.is_file(single) else _place(source, to, suffix, extension)
         )
-        if to.is_file(single) and to.format and not formats.split_name(path.name)[1]:
+        if to.is_file(single) and to.format and not families.split_name(path.name)[1]:
             path = path.with_name(path.name + extension)
         targets.append(Target(source, path))
     if to.output is None:  # A shell's glob also lists what an earlier run wrote.
@@ -137,7 +137,7 @@ def assign(
 
     taken = shared()
     for number, target in enumerate(targets):
-        own, new = (formats.split_name(p.name)[1] for p in (target.source.path, target.path))
+        own, new = (families.split_name(p.name)[1] for p in (target.source.path, target.path))
         if str(target.path).casefold() in taken and own != new and not target.problem:
             path = _place(target.source, to, suffix, new, full_name=True)
             targets[number] = replace(

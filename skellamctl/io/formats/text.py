@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.io import text_table
+from skellamctl.io.formats import text_table
+from skellamctl.io.formats.text_table import Table
 from skellamctl.io.request import Request
-from skellamctl.io.text_table import Table
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from skellamctl.io import tiff_metadata
+from skellamctl.io.formats import tiff_metadata
 from skellamctl.io.raw import TRUNCATED, RawArray
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError

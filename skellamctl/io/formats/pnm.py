@@ -6,7 +6,7 @@ from pathlib import Path
 import netpbmfile
 import numpy as np
 
-from skellamctl.io.picture import single_plane
+from skellamctl.io.formats.picture import single_plane
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image

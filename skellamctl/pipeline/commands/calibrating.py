@@ -11,9 +11,11 @@ from skellamctl.io import calibration_file
 from skellamctl.model.detector import FIELDS, Known, per_channel
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.view import View
-from skellamctl.pipeline import batch, discovery, loading, naming
-from skellamctl.pipeline.job import Job, Means, Result, Run, concerning
+from skellamctl.pipeline import loading
+from skellamctl.pipeline.execution import batch
+from skellamctl.pipeline.execution.job import Job, Means, Result, Run, concerning
 from skellamctl.pipeline.loading import Reading
+from skellamctl.pipeline.paths import discovery, naming
 
 
 def _calibrate(

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from skellamctl.io import formats
+from skellamctl.io import families
 from skellamctl.model.errors import SkellamError
 
 
@@ -21,16 +21,16 @@ class Source:
 
 
 def is_folder(path: Path) -> bool:
-    return os.path.isdir(path) and not formats.is_store(path)
+    return os.path.isdir(path) and not families.is_store(path)
 
 
 def _is_image(path: Path) -> bool:
     """DICOM files often have no extension, or digits for one."""
-    if formats.split_name(path.name)[1]:
+    if families.split_name(path.name)[1]:
         return True
     if path.name != "DICOMDIR" and not path.suffix[1:].isalpha() and path.is_file():
         with suppress(OSError), path.open("rb") as file:
-            return formats.by_content(file.read(132)) is formats.BY_EXTENSION[".dcm"]
+            return families.by_content(file.read(132)) is families.BY_EXTENSION[".dcm"]
     return False
 
 
@@ -40,14 +40,14 @@ def _walk(folder: Path, unreadable: list[Path]) -> Iterator[Path]:
     ):
         here = Path(root)
         visible = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        stores = [name for name in visible if formats.is_store(here / name)]
+        stores = [name for name in visible if families.is_store(here / name)]
         folders[:] = [name for name in visible if name not in stores]
         yield from (here / name for name in stores)
         yield from filter(_is_image, (here / name for name in sorted(files) if name[0] != "."))
 
 
 def _is_text(path: Path) -> bool:
-    return path.suffix.lower() in formats.BY_EXTENSION[".csv"].extensions
+    return path.suffix.lower() in families.BY_EXTENSION[".csv"].extensions
 
 
 def _expand(given: str, is_output: Callable[[Path], bool]) -> list[Source]:
@@ -92,7 +92,7 @@ def find(
         )
 
         def is_output(path: Path, own: tuple[str, ...] = own) -> bool:
-            named = formats.split_name(path.name)[0].endswith(own_suffixes)
+            named = families.split_name(path.name)[0].endswith(own_suffixes)
             return named or (os.path.abspath(path) + os.sep).startswith(own)
 
         for source in _expand(given, is_output):
@@ -107,7 +107,7 @@ def is_single_file(inputs: Sequence[str]) -> bool:
 
 
 def _key(relative: Path) -> str:
-    stem = re.sub("(_noisy|_denoised)+$", "", formats.split_name(relative.name)[0])
+    stem = re.sub("(_noisy|_denoised)+$", "", families.split_name(relative.name)[0])
     return str(relative.parent / stem)
 
 

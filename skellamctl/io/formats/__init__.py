@@ -1,0 +1,1 @@
+"""A module per format family, each with `read` and, if it can be written, `write`."""

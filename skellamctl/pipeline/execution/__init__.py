@@ -1,0 +1,1 @@
+"""Runs jobs: here, in processes or on a cluster."""

@@ -1,0 +1,1 @@
+"""Finds inputs, names outputs, and guards what a run may write."""
