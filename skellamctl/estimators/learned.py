@@ -1,5 +1,6 @@
 """learned: a small network supplies the prior. ``training/`` makes its weights."""
 
+import os
 import threading
 from functools import cache, partial
 from importlib import resources
@@ -21,6 +22,7 @@ _loading = threading.Lock()
 
 @cache
 def _session(name: str) -> Any:
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # Read once, as the runtime loads.
     import onnxruntime  # Slow to load, and signals and large stacks have no need of it.
 
     onnxruntime.disable_telemetry_events()
@@ -35,8 +37,6 @@ def _session(name: str) -> Any:
 
 
 def _run(name: str, correlation: Correlation, counts: np.ndarray) -> np.ndarray:
-    import onnxruntime
-
     padded = np.pad(counts, [(0, -extent % 16) for extent in counts.shape], "symmetric")
     feed = {
         "counts": np.ascontiguousarray(padded, np.float32)[None, None],
@@ -44,6 +44,8 @@ def _run(name: str, correlation: Correlation, counts: np.ndarray) -> np.ndarray:
     }
     with _loading:
         session = _session(name)
+    import onnxruntime
+
     options = onnxruntime.RunOptions()
     if padded.size > _TILE_PIXELS / 2:  # Later stages need the room.
         options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
