@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from skellamctl.api import summary
-from skellamctl.api.arrays import DaskPixels
+from skellamctl.api.arrays import DaskPixels, with_gaps
 from skellamctl.api.plan import Options, Plan, make_plan, smoothing_choices
 from skellamctl.api.render import Renderer
 from skellamctl.api.scene import Scene
@@ -60,7 +60,7 @@ def _apply(
     hidden: _Opaque, plan: Plan, memory: int, block: np.ndarray, outer: Window, inner: Window
 ) -> np.ndarray:
     shape = hidden.scene.layout.shape
-    scene = replace(hidden.scene, pixels=_Part(block, outer, shape))
+    scene = replace(hidden.scene, pixels=_Part(with_gaps(block), outer, shape))
     result = _Part(np.empty(extent_of(inner), np.float32), inner, shape)
     with thread_limit(1):  # Dask runs the chunks in parallel.
         Renderer(scene, plan, memory).store(result, inner)
