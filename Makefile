@@ -53,9 +53,9 @@ test: $(DEV) ## Set up, then run the tests (DATA=folder adds those on benchmark 
 batch: $(RUNTIME) ## Denoise what is stale: IN=folder OUT=folder [METHOD=sh] [REF=folder]
 	@test -n "$$SKELLAMCTL_IN" -a -n "$$SKELLAMCTL_OUT" || \
 		{ echo 'Usage: make batch IN=folder OUT=folder [METHOD=sh] [REF=folder]' >&2; exit 2; }
-	$(SKELLAMCTL) denoise -m "$(METHOD)" --update -o "$$SKELLAMCTL_OUT/" -- "$$SKELLAMCTL_IN"
-	@test -z "$$SKELLAMCTL_REF" || $(SKELLAMCTL) score --report "$$SKELLAMCTL_OUT/scores.csv" \
-		-- "$$SKELLAMCTL_REF" "$$SKELLAMCTL_OUT"
+	$(SKELLAMCTL) denoise -m "$(METHOD)" --update -o "$$SKELLAMCTL_OUT/" \
+		$(if $(value REF),--reference "$$SKELLAMCTL_REF" --report "$$SKELLAMCTL_OUT/scores.csv") \
+		-- "$$SKELLAMCTL_IN"
 
 smoke: $(RUNTIME) ## Run the installed command, and fail if SNR or SSIM has fallen
 	sh tests/smoke.sh $(SKELLAMCTL)

@@ -45,6 +45,6 @@ def calibrate(
     from skellamctl.pipeline.commands.calibrating import calibrate_files
 
     reading = reading_of(given)
-    Session(**given).conduct(
+    Session(**given).execute(
         "calibrate", lambda run: calibrate_files(inputs, output, overwrite, dark, reading, run)
     )

@@ -81,4 +81,4 @@ def compare(
     task = Comparing(
         settings, [*dict.fromkeys(doses)], reading=reading_of(given), **take(given, "trials seed")
     )
-    Session(**given).conduct("compare", lambda run: compare_files(inputs, task, run))
+    Session(**given).execute("compare", lambda run: compare_files(inputs, task, run))

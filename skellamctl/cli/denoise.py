@@ -22,7 +22,8 @@ def _offset(text: str) -> float | Path:
     try:
         float(text)
     except ValueError:
-        return Path(text)
+        if text:
+            return Path(text)
     return check_number("it", text)
 
 
@@ -33,7 +34,7 @@ def _offset(text: str) -> float | Path:
     "Output",
     "--update",
     is_flag=True,
-    help="Redo only outputs that are older than their input, or from another method.",
+    help="Redo only those of its own outputs whose inputs or options have changed.",
 )
 @option(
     "Output",
@@ -136,7 +137,7 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
         dark=dark,
         **take(given, "calibration mask exposure dtype uncertainty reference"),
     )
-    Session(**given).conduct("denoise", lambda run: denoise_files(inputs, to, task, run))
+    Session(**given).execute("denoise", lambda run: denoise_files(inputs, to, task, run))
 
 
 def _absolute(path: Any) -> Any:

@@ -1,5 +1,6 @@
 """The command group and the process's entry point."""
 
+import errno
 import gc
 import os
 import signal
@@ -8,6 +9,7 @@ import sys
 import click
 
 from skellamctl import __version__
+from skellamctl.cli import streams
 from skellamctl.cli.calibrate import calibrate
 from skellamctl.cli.compare import compare
 from skellamctl.cli.denoise import denoise
@@ -47,5 +49,11 @@ def run() -> None:
     gc.set_threshold(100_000)  # Loading the libraries makes many objects, and no garbage.
     try:
         main(prog_name="skellamctl")
+    except OSError as error:  # Click prints help and the version itself.
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EBADF):
+            raise
+        streams.discard(sys.stdout)
+        streams.print_message(f"Error: cannot print: {error.strerror}; send the output elsewhere")
+        sys.exit(1)
     finally:
         gc.freeze()  # Nor is there any to find on the way out.

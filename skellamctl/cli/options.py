@@ -12,8 +12,18 @@ from skellamctl.estimators.registry import METHODS, TRANSFORMS, find_method, pri
 from skellamctl.model.errors import SkellamError, check_number
 from skellamctl.model.sizes import parse_size
 
-FILE = click.Path(path_type=Path, readable=False)
-NAME = click.Path(readable=False)  # Kept as typed: a final slash or a glob means something.
+
+class _NamedPath(click.Path):
+    """An empty name, as an unset shell variable gives, would mean the working folder."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value == "":
+            self.fail("it is empty; give a path, or . for this folder", param, ctx)
+        return super().convert(value, param, ctx)
+
+
+FILE = _NamedPath(path_type=Path, readable=False)
+NAME = _NamedPath(readable=False)  # Kept as typed: a final slash or a glob means something.
 Decorator = Callable[[Any], Any]
 
 

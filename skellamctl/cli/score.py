@@ -42,4 +42,4 @@ def score(reference: Path, estimates: tuple[str, ...], **given: Any) -> None:
     from skellamctl.pipeline.commands.scoring import Scoring, score_files
 
     task = Scoring(reading_of(given), **take(given, "scale data_range mask min_snr min_ssim"))
-    Session(**given).conduct("score", lambda run: score_files(reference, estimates, task, run))
+    Session(**given).execute("score", lambda run: score_files(reference, estimates, task, run))

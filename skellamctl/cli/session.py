@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from skellamctl.cli import streams
 from skellamctl.model.errors import SkellamError
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ class Session:
         logging.getLogger("skellamctl").setLevel(logging.DEBUG if verbose > 1 else logging.CRITICAL)
 
     def _start(self, count: int) -> None:
-        if sys.stderr.isatty() and not self._quiet:
+        if sys.stderr and sys.stderr.isatty() and not self._quiet:
             from tqdm import tqdm
 
             tqdm.monitor_interval = 0  # Its thread must not be running when workers are forked.
@@ -105,7 +106,7 @@ class Session:
         if self._bar is not None:
             self._bar.clear()
         label = label if os.environ.get("NO_COLOR") else click.style(label, fg=colour, bold=True)
-        click.echo(f"{label} {printable(text)}", err=True)
+        streams.print_message(f"{label} {printable(text)}")
 
     def _finish(self, result: "Result") -> None:
         self._advance(1)
@@ -119,14 +120,13 @@ class Session:
             if self._said[kind] == 1 or self._listed > _LISTED_FILES:
                 self._say("Warning:", "yellow", f"{result['input']}: {warning}")
 
-    def conduct(
+    def execute(
         self,
         command: str,
         work: Callable[["Run"], "list[Result] | tuple[list[Result], list[Result]]"],
     ) -> None:
         """Do the work, report on it, and exit."""
         from skellamctl import report
-        from skellamctl.pipeline.execution.job import concerning
 
         try:
             try:
@@ -139,17 +139,28 @@ class Session:
                 if isinstance(outcome, tuple)
                 else report.Report(command, outcome)
             )
+            saved = [self._save(path, found) for path in self._run.reports]
             self._show(found)
-            for path in self._run.reports:
-                with concerning(f"cannot write the report {path}"):
-                    report.write(path, found)
         except SkellamError as error:
             self._say("Error:", "red", str(error))
             sys.exit(1)
         except KeyboardInterrupt:
             self._say("Stopped:", "red", "finished outputs are whole; --skip-existing resumes")
             sys.exit(130)
-        sys.exit(int(any(result["status"] == "failed" for result in found.results)))
+        failed = any(result["status"] == "failed" for result in found.results)
+        sys.exit(int(failed or not all(saved)))
+
+    def _save(self, path: Path, found: "Report") -> bool:
+        """One report that cannot be written costs neither the others nor the table."""
+        from skellamctl import report
+        from skellamctl.pipeline.execution.job import explain
+
+        try:
+            report.write(path, found)
+        except (SkellamError, OSError) as error:
+            self._say("Error:", "red", f"cannot write the report {path}: {explain(error)}")
+            return False
+        return True
 
     def _show(self, found: "Report") -> None:
         from skellamctl import report
@@ -162,12 +173,13 @@ class Session:
             )
         statuses = Counter(result["status"] for result in found.results)
         if self._as_json:
-            click.echo(report.to_json(found), nl=False)
+            streams.print_result(report.to_json(found))
         elif self._quiet or not any(
             r["status"] != "failed" or "snr_db" in r for r in found.results
         ):
             return
         elif found.summary or len(found.results) <= self._listed:
-            click.echo(table.to_text(found))
+            streams.print_result(table.to_text(found) + "\n")
         else:
-            click.echo(", ".join(f"{count} {status}" for status, count in statuses.items()))
+            counts = (f"{count} {status}" for status, count in statuses.items())
+            streams.print_result(", ".join(counts) + "\n")

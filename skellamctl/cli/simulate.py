@@ -69,4 +69,4 @@ def simulate(inputs: tuple[str, ...], seed: int, **given: Any) -> None:
         dose = Dose(**take(given, "snr_db peak thin"))
         detector = camera(dose, **take(given, "gain offset read_noise"))
     task = Simulating(dose, detector, seed, reading_of(given))
-    Session(**given).conduct("simulate", lambda run: simulate_files(inputs, to, task, run))
+    Session(**given).execute("simulate", lambda run: simulate_files(inputs, to, task, run))

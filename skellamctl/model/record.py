@@ -1,15 +1,34 @@
 """The record: what an output file says of its own making."""
 
 import json
+import re
 from dataclasses import dataclass, fields
 
 from skellamctl.model.errors import SkellamError, check_number
 
-SCHEMA = 1
+SCHEMA = 2  # Adds the provenance. A record without one is still written as schema 1.
+DIGEST_LENGTH = 12  # Hexadecimal digits: few, as the record shares MRC's ten labels.
 KINDS = ("noisy", "denoised", "uncertainty")
 
 # A number, or one number for each channel.
 PerChannel = float | tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Digests of what an output was made from."""
+
+    options: str  # Those that affect its values.
+    inputs: str  # Each file's name, size and date.
+
+    @classmethod
+    def from_content(cls, content: dict) -> "Provenance | None":
+        digests = [content.get(field.name) for field in fields(cls)]
+        if digests == [None, None]:
+            return None
+        if not all(isinstance(d, str) and re.fullmatch("[0-9a-f]+", d) for d in digests):
+            raise SkellamError("options and inputs must be hexadecimal digests")
+        return cls(content["options"], content["inputs"])
 
 
 @dataclass(frozen=True)
@@ -26,9 +45,12 @@ class Record:
     zero: float = 0.0
     method: str | None = None  # That denoised it.
     blank: int | None = None  # The stored integer that marks a missing pixel.
+    provenance: Provenance | None = None
 
     def to_json(self) -> str:
-        content = {"schema": SCHEMA, **vars(self)}
+        content = {"schema": SCHEMA if self.provenance else 1, **vars(self)}
+        if provenance := content.pop("provenance"):
+            content |= vars(provenance)
         for optional in ("method", "blank"):
             if content[optional] is None:
                 del content[optional]
@@ -45,13 +67,15 @@ class Record:
             numbers = {
                 field.name: checked_field(field.name, content[field.name])
                 for field in fields(cls)[1:]
-                if content.get(field.name) is not None and field.name != "method"
+                if content.get(field.name) is not None
+                and field.name not in ("method", "provenance")
             }
+            provenance = Provenance.from_content(content)
         except SkellamError as error:
             raise SkellamError(
                 f"its skellamctl record is unusable ({error}); make the file again"
             ) from None
-        return cls(content["kind"], method=method, **numbers)  # type: ignore[arg-type]
+        return cls(content["kind"], method=method, provenance=provenance, **numbers)  # type: ignore[arg-type]
 
 
 def parse_versioned(text: str | bytes, newest: int) -> dict:

@@ -14,7 +14,7 @@ from skellamctl.io import families
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Pending, Sink
-from skellamctl.pipeline.execution.job import concerning
+from skellamctl.pipeline.execution.job import prefix_errors
 
 _HELD_BYTES = 2**27  # A larger output is written by windows where its format allows.
 
@@ -58,7 +58,7 @@ def overlay(
 ) -> Overlay | None:
     if path is None:
         return None
-    with concerning(f"{name} {path}"):
+    with prefix_errors(f"{name} {path}"):
         image = counterpart(io.read(path, Request(memory)), *place)
         pixels = image.pixels
         if name == "mask" and "S" in image.axes and "S" not in layout.axes:  # Painted in an editor.
@@ -83,7 +83,7 @@ def produce(
     ):
         return Pending(shape, dtype, store)
     if not family.windowed:
-        with concerning(f"output {output}"):
+        with prefix_errors(f"output {output}"):
             Request(memory).check_fits_whole(shape, 16 * (not family.holds_floats))
     pixels = np.empty(shape, dtype)
     store(pixels)
@@ -94,5 +94,5 @@ def save(path: Path, images: list[Image]) -> list[str]:
     try:
         return io.write(path, images)
     except OSError as error:
-        with concerning(f"cannot write {path}"):
+        with prefix_errors(f"cannot write {path}"):
             raise error

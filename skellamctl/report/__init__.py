@@ -12,14 +12,14 @@ from typing import Any
 from skellamctl.io import atomic
 
 SCHEMA = 1
-Record = dict[str, Any]
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Report:
     command: str
-    results: Sequence[Record]
-    summary: Sequence[Record] = ()
+    results: Sequence[Row]
+    summary: Sequence[Row] = ()
 
 
 def _plain(value: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from skellamctl import __version__
 from skellamctl.model.view import View
-from skellamctl.report import Record, Report, chart, pictures, table
+from skellamctl.report import Report, Row, chart, pictures, table
 from skellamctl.report.chart import Chart, Series
 
 _DETAILED_FILES = 4
@@ -32,7 +32,7 @@ _GAIN_SOURCES = {
 }
 
 
-def _methods_sentence(result: Record) -> str:
+def _methods_sentence(result: Row) -> str:
     depth = f" at {result['levels']} levels" if result.get("levels") else ""
     gain, offset, noise = (table.cell(key, result[key]) for key in ("gain", "offset", "read_noise"))
     source = _GAIN_SOURCES.get(result["gain_source"], "as supplied")
@@ -80,7 +80,7 @@ def _charts(view: View) -> list[Chart]:
     return charts
 
 
-def _detail(command: str, result: Record) -> dict[str, Any]:
+def _detail(command: str, result: Row) -> dict[str, Any]:
     view: View = result["view"]
     planes = [
         pictures.viewer_plane(plane, view.upward) for plane in view.planes if plane.after.ndim == 2
@@ -96,7 +96,7 @@ def _detail(command: str, result: Record) -> dict[str, Any]:
     }
 
 
-def _thumbnail(result: Record) -> str | None:
+def _thumbnail(result: Row) -> str | None:
     view: View | None = result.get("view")
     if view is None or not view.planes or view.planes[0].after.ndim != 2:
         return None
@@ -105,7 +105,7 @@ def _thumbnail(result: Record) -> str | None:
     return pictures.data_url(both, pictures.display_range(plane.after), thumbnail=True)
 
 
-def _comparison_charts(summary: list[Record]) -> list[Chart]:
+def _comparison_charts(summary: list[Row]) -> list[Chart]:
     charts = []
     for level, label in (("target_snr_db", "input SNR (dB)"), ("peak", "peak photons")):
         by_method = defaultdict(list)
@@ -124,7 +124,7 @@ def _comparison_charts(summary: list[Record]) -> list[Chart]:
     return charts
 
 
-def _crop_strips(results: list[Record]) -> list[dict[str, Any]]:
+def _crop_strips(results: list[Row]) -> list[dict[str, Any]]:
     strips: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
     scores: dict[tuple[str, str], str] = {}
     for result in (result for result in results if "view" in result):

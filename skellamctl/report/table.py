@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from skellamctl.report import Record, Report
+from skellamctl.report import Report, Row
 
 # Key: heading, format.
 COLUMNS = {
@@ -24,6 +24,7 @@ COLUMNS = {
     "snr_db": ("SNR dB", ".2f"),
     "psnr_db": ("PSNR dB", ".2f"),
     "ssim": ("SSIM", ".3f"),
+    "data_range": ("data range", ".6g"),
     **{
         f"{key}_{name}": (f"{label} {name}" if name == "mean" else name, style)
         for key, label, style in (("snr_db", "SNR dB", ".2f"), ("ssim", "SSIM", ".3f"))
@@ -34,7 +35,7 @@ COLUMNS = {
 _SHOWN = {
     "denoise": "input output method along gain estimated_snr_db flux_ratio snr_db ssim seconds",
     "simulate": "input output scale snr_db ssim",
-    "score": "input snr_db psnr_db ssim",
+    "score": "input snr_db psnr_db ssim data_range",
     "calibrate": "input output method gain offset read_noise",
     "compare": "input method target_snr_db peak snr_db ssim seconds",
 }
@@ -64,7 +65,7 @@ def result_keys(report: Report) -> list[str]:
     return present(keys, report.results)
 
 
-def present(keys: Sequence[str], rows: Sequence[Record]) -> list[str]:
+def present(keys: Sequence[str], rows: Sequence[Row]) -> list[str]:
     return [key for key in keys if any(row.get(key) is not None for row in rows)]
 
 

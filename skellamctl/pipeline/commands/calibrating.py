@@ -13,31 +13,37 @@ from skellamctl.model.errors import SkellamError
 from skellamctl.model.view import View
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.execution import batch
-from skellamctl.pipeline.execution.job import Job, Means, Result, Run, concerning
+from skellamctl.pipeline.execution.job import Job, Resources, Result, Run, prefix_errors
 from skellamctl.pipeline.loading import Reading
-from skellamctl.pipeline.paths import discovery, naming
+from skellamctl.pipeline.paths import discovery
+from skellamctl.pipeline.paths.guard import Guard
+from skellamctl.pipeline.paths.naming import Destination, Target
 
 
 def _calibrate(
-    paths: list[Path], dark: Path | None, output: Path | None, reading: Reading, means: Means
+    paths: list[Path],
+    dark: Path | None,
+    output: Path | None,
+    reading: Reading,
+    resources: Resources,
 ) -> Result:
     def scene(path: Path, reading: Reading) -> Scene:
         # By windows where possible: only a sample is needed, from what may be many files.
-        return loading.scene_of(reading.images(path, means.memory, windows=True)[0])
+        return loading.scene_of(reading.images(path, resources.memory, windows=True)[0])
 
     scenes, darks = [scene(paths[0], reading)], None
     for path in paths[1:]:
-        with concerning(f"with {path}"):
+        with prefix_errors(f"with {path}"):
             scenes.append(scene(path, reading))
     if dark is not None:
-        with concerning(f"dark frame {dark}"):
+        with prefix_errors(f"dark frame {dark}"):
             darks = scene(dark, Reading(hdu=reading.hdu))
     findings, methods = zip(*calibrate_detector(scenes, darks), strict=True)
     detectors = [finding.detector for finding in findings]
     gain, offset, read_noise = (per_channel(detectors, name) for name in FIELDS)
     known, method = Known(gain, offset, read_noise), methods[0] + "+darks" * (dark is not None)
     if output is not None:
-        with concerning(f"cannot write {output}"):
+        with prefix_errors(f"cannot write {output}"):
             calibration_file.write(output, known, method)
     return {
         "warnings": [*dict.fromkeys(text for finding in findings for text in finding.cautions)],
@@ -56,15 +62,15 @@ def calibrate_files(
     reading: Reading,
     run: Run,
 ) -> list[Result]:
-    sources = discovery.find(inputs, ("_denoised",), [*filter(None, [dark]), *run.reports])
+    found = discovery.find(inputs, ("_denoised",), [*filter(None, [dark]), *run.reports])
+    sources = found.sources
     missing = [Job.refused(source.path, source.problem) for source in sources if source.problem]
     paths = [source.path for source in sources]
-    run.protect([*paths, dark, output])
-    if output is not None and output.exists():
-        if naming.file_identity(output) in map(naming.file_identity, filter(None, [*paths, dark])):
-            raise SkellamError(f"{output}: the output is an input; choose another with -o")
-        if not overwrite:
-            raise SkellamError(f"{output}: it exists; add --overwrite")
+    targets = [Target(sources[0], output, "calibration")] if output else []
+    guard = Guard(found, [dark], run.reports, reading)
+    for target in guard.check(targets, Destination(overwrite=overwrite)):
+        if target.problem:
+            raise SkellamError(target.problem)
     return batch.execute(
         missing or [Job(paths[0], partial(_calibrate, paths, dark, output, reading), output)], run
     )

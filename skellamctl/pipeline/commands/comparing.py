@@ -21,10 +21,11 @@ from skellamctl.model.view import View
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.commands.simulating import stream_of
 from skellamctl.pipeline.execution import batch
-from skellamctl.pipeline.execution.job import Job, Means, Result, Run
+from skellamctl.pipeline.execution.job import Job, Resources, Result, Run
 from skellamctl.pipeline.loading import Reading
 from skellamctl.pipeline.paths import discovery
 from skellamctl.pipeline.paths.discovery import Source
+from skellamctl.pipeline.paths.guard import Guard
 
 _CROP = 160
 _SPREAD = {"mean": statistics.fmean, "median": statistics.median, "min": min, "max": max}
@@ -67,17 +68,17 @@ def _warm_up(options: Options, ndim: int, memory: int) -> None:
 
 
 def _compare(
-    task: Comparing, source: Source, options: Options, dose: Dose, shown: bool, means: Means
+    task: Comparing, source: Source, options: Options, dose: Dose, shown: bool, resources: Resources
 ) -> Result:
-    clean = loading.scene_of(task.reading.images(source.path, means.memory)[0])
-    Request(means.memory).check_fits_whole(clean.layout.shape, 8)
-    _warm_up(options, len(clean.layout.plane), means.memory)
+    clean = loading.scene_of(task.reading.images(source.path, resources.memory)[0])
+    Request(resources.memory).check_fits_whole(clean.layout.shape, 8)
+    _warm_up(options, len(clean.layout.plane), resources.memory)
     trials, result = [], Result()
     for trial in range(task.trials):  # Every method meets the same draws.
         seed = (*stream_of(task.seed, source.relative), trial)
         simulation = Simulation(clean.pixels, clean.layout, dose, Detector(), seed)
         noisy = Scene(simulation.draw(), clean.layout)
-        estimate, facts = _denoised(noisy, options, means.memory)
+        estimate, facts = _denoised(noisy, options, resources.memory)
         scores = score_scenes(Scaled(clean), Scaled(estimate, simulation.scale), None)
         trials.append(asdict(scores) | {"seconds": facts.pop("seconds")})
         if shown and trial == 0:
@@ -87,11 +88,11 @@ def _compare(
                 options.method: _middle(estimate, simulation.scale),
             }
             result["view"] = View(crops=crops)
-    means_of = {key: statistics.fmean(trial[key] for trial in trials) for key in trials[0]}
+    averages = {key: statistics.fmean(trial[key] for trial in trials) for key in trials[0]}
     return (
         result
         | facts
-        | means_of
+        | averages
         | {"scale": simulation.scale, "seed": task.seed, "trials": task.trials, "each": trials}
     )
 
@@ -124,8 +125,9 @@ def compare_files(
     inputs: Sequence[str], task: Comparing, run: Run
 ) -> tuple[list[Result], list[Result]]:
     """One result per file, level and method, and their summary."""
-    sources = discovery.find(inputs, ("_noisy", "_denoised"), run.reports)
-    run.protect(source.path for source in sources)
+    found = discovery.find(inputs, ("_noisy", "_denoised"), run.reports)
+    Guard(found, (), run.reports, task.reading).check()
+    sources = found.sources
     jobs = [Job.refused(source.path, source.problem) for source in sources if source.problem]
     for number, source in enumerate(source for source in sources if not source.problem):
         shown = run.views(1) is not None and number < 3

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,6 @@ from skellamctl.api import evidence, summary
 from skellamctl.api.plan import Options, make_plan
 from skellamctl.api.render import Renderer, Tally
 from skellamctl.api.scene import Scene
-from skellamctl.core.resources import default_memory
 from skellamctl.io import calibration_file, encoding
 from skellamctl.io.families import Format
 from skellamctl.model.detector import Known
@@ -21,10 +21,12 @@ from skellamctl.model.image import Image, Mapped, Sink
 from skellamctl.model.record import Record
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.execution import batch
-from skellamctl.pipeline.execution.job import Job, Means, Result, Run, concerning
+from skellamctl.pipeline.execution.job import Job, Resources, Result, Run, prefix_errors
 from skellamctl.pipeline.loading import Reading
 from skellamctl.pipeline.paths import discovery, naming
+from skellamctl.pipeline.paths.guard import Guard
 from skellamctl.pipeline.paths.naming import Destination, Target
+from skellamctl.pipeline.provenance import provenance_of
 
 _FLOAT = np.dtype(np.float32)
 _AGAIN = "it was already denoised, and a second pass only blurs; start from the raw file"
@@ -56,13 +58,15 @@ class Denoising:
 class _Part:
     """One image of a file, from its fit to its output."""
 
-    def __init__(self, image: Image, place: tuple[int, int], task: Denoising, means: Means) -> None:
+    def __init__(
+        self, image: Image, place: tuple[int, int], task: Denoising, resources: Resources
+    ) -> None:
         layout, record = loading.layout_of(image), image.record or Record("noisy")
         files = (("mask", task.mask), ("exposure", task.exposure), ("dark frame", task.dark))
         overlays = (
-            loading.overlay(path, name, layout, place, means.memory) for name, path in files
+            loading.overlay(path, name, layout, place, resources.memory) for name, path in files
         )
-        self.image, self.means, self.tally = image, means, Tally()
+        self.image, self.resources, self.tally = image, resources, Tally()
         self.scene = Scene(image.pixels, layout, *overlays)
         recorded = Known(record.gain, record.offset, record.read_noise, "record")
         self.plan = make_plan(
@@ -75,12 +79,14 @@ class _Part:
 
     def _store(self, renderer: Renderer, sink: Sink) -> None:
         def advanced(share: float) -> None:
-            self.means.advanced(share * self._share)
+            self.resources.advanced(share * self._share)
 
-        if self.means.client is not None and getattr(sink, "chunks", None):
+        if self.resources.client is not None and getattr(sink, "chunks", None):
             from skellamctl.pipeline.execution import cluster
 
-            self.tally = sum(cluster.store(self.means.client, renderer, sink, advanced), Tally())
+            self.tally = sum(
+                cluster.store(self.resources.client, renderer, sink, advanced), Tally()
+            )
             return
         if self.dtype.kind != "f" and renderer.evidence is None:
             sink = Mapped(sink, self._note_rounding, _FLOAT)
@@ -91,12 +97,13 @@ class _Part:
         self._rounding.append(float(np.square(change).sum(dtype=float)))
         return values
 
-    def output(self, path: Path, kind: str) -> Image:
+    def output(self, target: Target) -> Image:
+        path, kind = target.path, target.kind
         found = self.evidence if kind == "uncertainty" else None
-        store = partial(self._store, Renderer(self.scene, self.plan, self.means.memory, found))
-        stream = self.means.client is not None
+        store = partial(self._store, Renderer(self.scene, self.plan, self.resources.memory, found))
+        stream = self.resources.client is not None
         pixels = loading.produce(
-            self.scene.layout.shape, _FLOAT, store, path, self.means.memory, stream
+            self.scene.layout.shape, _FLOAT, store, path, self.resources.memory, stream
         )
         facts, old = summary.calibration(self.scene, self.plan), self.image.record or Record(kind)
         scale = old.scale
@@ -110,6 +117,7 @@ class _Part:
             facts["offset"],
             facts["read_noise"],
             method=self.plan.method.name,
+            provenance=target.provenance,
         )
         return replace(
             self.image,
@@ -141,29 +149,59 @@ class _Part:
         return facts | kept | {"warnings": warnings}
 
 
+def _read_back(target: Target, reading: Reading, memory: int) -> list[Image]:
+    # Every HDU is read, as compression can move them; ours are those with a record.
+    stored = replace(reading, hdu=None).images(target.path, memory)
+    return [image for image in stored if image.record and image.record.kind == "denoised"]
+
+
+def _scores(reference: Path, written: list[Image], reading: Reading, memory: int) -> Result:
+    from skellamctl.pipeline.commands import scoring
+
+    truths = scoring.references_for(reference, written, reading, memory)
+    matched = scoring.pairs(truths, written, scoring.Scoring(reading), memory)
+    return {"reference": str(reference), **scoring.measure(matched, None)}
+
+
+def _score_existing(
+    reading: Reading, target: Target, reference: Path | None, resources: Resources
+) -> Result:
+    """An output that is kept still gets its scores, so that a report covers every input."""
+    if reference is None:
+        return {}
+    with prefix_errors(f"output {target.path}"):
+        written = _read_back(target, reading, resources.memory)
+        if not written:
+            raise SkellamError("skellamctl did not denoise it; remove it, or add --overwrite")
+    return _scores(reference, written, reading, resources.memory)
+
+
 def _denoise(
     task: Denoising,
     target: Target,
-    errors: Path | None,
+    errors: Target | None,
     reference: Path | None,
     judged: bool,
     views: str | None,
-    means: Means,
+    resources: Resources,
 ) -> Result:
-    images = task.reading.images(target.source.path, means.memory, means.client is not None)
+    images = task.reading.images(target.source.path, resources.memory, resources.client is not None)
     if reference:  # Before the work, so that a wrong one costs nothing.
         from skellamctl.pipeline.commands import scoring
 
-        truths = scoring.references_for(reference, images, task.reading, means.memory)
+        scoring.references_for(reference, images, task.reading, resources.memory)
     parts = [
-        _Part(image, (number, len(images)), task, means) for number, image in enumerate(images)
+        _Part(image, (number, len(images)), task, resources) for number, image in enumerate(images)
     ]
     notes = [target.note] if target.note else []
     for part in parts if judged or errors else ():
         part.evidence = evidence.gather(part.scene, part.plan, maps=errors is not None)
     if errors:  # First, so that an output that exists stands for a finished job.
-        notes += loading.save(errors, [part.output(errors, "uncertainty") for part in parts])
-    notes += loading.save(target.path, [part.output(target.path, "denoised") for part in parts])
+        notes += loading.save(errors.path, [part.output(errors) for part in parts])
+        if target.done:
+            scores = _score_existing(task.reading, target, reference, resources)
+            return {"uncertainty": str(errors.path), "warnings": notes, **scores}
+    notes += loading.save(target.path, [part.output(target) for part in parts])
     each = [part.result() for part in parts]
     result = each[0] | {
         "warnings": [*dict.fromkeys([*(w for r in each for w in r["warnings"]), *notes])]
@@ -171,14 +209,11 @@ def _denoise(
     if len(parts) > 1:
         result["images"] = [{"name": p.image.name, **r} for p, r in zip(parts, each, strict=True)]
     if errors:
-        result["uncertainty"] = str(errors)
+        result["uncertainty"] = str(errors.path)
     if reference or views:
-        # Every HDU is read, as compression can move them; ours are those with a record.
-        stored = replace(task.reading, hdu=None).images(target.path, means.memory)
-        written = [image for image in stored if image.record and image.record.kind == "denoised"]
+        written = _read_back(target, task.reading, resources.memory)
     if reference:
-        matched = scoring.pairs(truths, written, scoring.Scoring(task.reading), means.memory)
-        result |= {"reference": str(reference), **scoring.measure(matched, None)}
+        result |= _scores(reference, written, task.reading, resources.memory)
     if views:
         from skellamctl.api.views import denoising_view
 
@@ -190,63 +225,54 @@ def _denoise(
     return result
 
 
-def _is_fresh(target: Target, task: Denoising, helpers: Sequence[Path]) -> bool:
-    """Whether an output is newer than all that it was made from, and by the same method."""
-    try:
-        newest = max(path.stat().st_mtime_ns for path in (target.source.path, *helpers))
-        if target.path.stat().st_mtime_ns < newest:
-            return False
-        stored = Reading().images(target.path, default_memory(), windows=True)
-    except (OSError, SkellamError):
-        return False
-    return any(image.record and image.record.method == task.options.method for image in stored)
+def _checked_targets(
+    inputs: Sequence[str], to: Destination, task: Denoising, references: list[Path], run: Run
+) -> list[tuple[Target, Target | None]]:
+    """Each input's output and uncertainty map, as the guard leaves them."""
+    helpers = [*filter(None, (task.calibration, task.dark, task.mask, task.exposure))]
+    own = [*map(Path, filter(None, (to.output, task.uncertainty))), *run.reports, *helpers]
+    found = discovery.find(inputs, ("_denoised", "_uncertainty"), own)
+    found = naming.without_outputs(found, to, "denoised", task.fits_in)
+    sources, single = found.sources, discovery.is_single_file(inputs)
+    targets = naming.assign(sources, to, single, "denoised", task.fits_in)
+    if task.uncertainty is not None:
+        floats, beside = replace(task, dtype=None), Destination(task.uncertainty)
+        targets += naming.assign(sources, beside, single, "uncertainty", floats.fits_in)
+    # Taken before any reading, so that an input that changes meanwhile is redone next time.
+    settings = replace(task, uncertainty=None, reference=None)
+    made_from = {s: provenance_of(s.files, settings) for s in sources if not s.problem}
+    targets = [replace(target, provenance=made_from.get(target.source)) for target in targets]
+    targets = Guard(found, [*helpers, *references], run.reports, task.reading).check(targets, to)
+    return [*zip_longest(targets[: len(sources)], targets[len(sources) :])]
 
 
 def denoise_files(
     inputs: Sequence[str], to: Destination, task: Denoising, run: Run
 ) -> list[Result]:
     if task.calibration is not None:
-        with concerning(str(task.calibration)):
+        with prefix_errors(str(task.calibration)):
             known = task.options.known.over(calibration_file.read(task.calibration))
         task = replace(task, options=replace(task.options, known=known))
     references = discovery.References(task.reference) if task.reference else None
-    helpers = [*filter(None, (task.calibration, task.dark, task.mask, task.exposure))]
-    own = [*map(Path, filter(None, (to.output, task.uncertainty))), *run.reports, *helpers]
-    sources, single = (
-        discovery.find(inputs, ("_denoised", "_uncertainty"), own),
-        discovery.is_single_file(inputs),
-    )
-    settings, helpers = helpers, helpers + (references.files if references else [])
-    targets = naming.assign(sources, to, single, "_denoised", task.fits_in, helpers)
-    if to.update:
-        targets = [replace(target, done=_is_fresh(target, task, settings)) for target in targets]
-    maps: list[Target | None] = [None] * len(targets)
-    if task.uncertainty is not None:
-        floats, beside = (
-            replace(task, dtype=None),
-            replace(to, output=task.uncertainty, format=None),
-        )
-        maps = [
-            *naming.assign([t.source for t in targets], beside, single, "", floats.fits_in, helpers)
-        ]
-    run.protect([*helpers, *(p for t in (*targets, *maps) if t for p in (t.path, t.source.path))])
+    targets = _checked_targets(inputs, to, task, references.files if references else [], run)
+    judged, views = len(targets) <= run.evidence_up_to, run.views(len(targets))
     jobs = []
-    for target, errors in zip(targets, maps, strict=True):
+    for target, errors in targets:
+        source = target.source.path
         try:
-            if errors is not None and not target.problem:
-                if errors.problem or errors.path.absolute() == target.path.absolute():
-                    raise SkellamError(
-                        errors.problem
-                        or "the uncertainty would replace the output; give it another name"
-                    )
-                target = replace(target, done=target.done and errors.path.exists())
-            reference = references.of(target.source) if references and not target.problem else None
+            if problem := target.problem or (errors and errors.problem):
+                raise SkellamError(problem)
+            reference = references.of(target.source) if references else None
         except SkellamError as error:
-            jobs.append(Job.refused(target.source.path, error))
+            jobs.append(Job.refused(source, error))
             continue
-        judged, views = len(targets) <= run.evidence_up_to, run.views(len(targets))
-        work = partial(
-            _denoise, task, target, errors.path if errors else None, reference, judged, views
-        )
-        jobs.append(Job.writing(target, work))
+        errors = None if errors is None or errors.done else errors
+        if errors or not target.done:
+            work = partial(_denoise, task, target, errors, reference, judged, views)
+            jobs.append(Job(source, work, target.path))
+        elif to.update and reference:
+            score = partial(_score_existing, task.reading, target, reference)
+            jobs.append(Job(source, score, target.path, {"status": "skipped"}))
+        else:
+            jobs.append(Job(source, None, target.path, {"status": "skipped"}))
     return batch.execute(jobs, run)

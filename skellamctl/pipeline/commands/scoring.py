@@ -15,9 +15,10 @@ from skellamctl.model.image import Image
 from skellamctl.model.view import View
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.execution import batch
-from skellamctl.pipeline.execution.job import Job, Means, Result, Run, concerning
+from skellamctl.pipeline.execution.job import Job, Resources, Result, Run, prefix_errors
 from skellamctl.pipeline.loading import Reading
 from skellamctl.pipeline.paths import discovery
+from skellamctl.pipeline.paths.guard import Guard
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def _in_grey_levels(image: Image, scene: Scene, scale: float | None) -> Scaled:
 
 def references_for(path: Path, images: list[Image], reading: Reading, memory: int) -> list[Image]:
     """The clean image that goes with each of `images`."""
-    with concerning(f"reference {path}"):
+    with prefix_errors(f"reference {path}"):
         truths = reading.images(path, memory)
         truths = [loading.counterpart(truths, n, len(images)) for n in range(len(images))]
     for truth, image in zip(truths, images, strict=True):
@@ -83,11 +84,11 @@ def view(
 
 
 def _score(
-    reference: Path, path: Path, options: Scoring, views: str | None, means: Means
+    reference: Path, path: Path, options: Scoring, views: str | None, resources: Resources
 ) -> Result:
-    images = options.reading.images(path, means.memory)
-    truths = references_for(reference, images, options.reading, means.memory)
-    matched = pairs(truths, images, options, means.memory)
+    images = options.reading.images(path, resources.memory)
+    truths = references_for(reference, images, options.reading, resources.memory)
+    matched = pairs(truths, images, options, resources.memory)
     result: Result = {
         "reference": str(reference),
         **measure(matched, options.data_range),
@@ -104,11 +105,10 @@ def _score(
 
 
 def score_files(reference: Path, inputs: Sequence[str], options: Scoring, run: Run) -> list[Result]:
-    references, sources = (
-        discovery.References(reference),
-        discovery.find(inputs, ("_uncertainty",), run.reports),
-    )
-    run.protect([*references.files, *(source.path for source in sources), options.mask])
+    references = discovery.References(reference)
+    found = discovery.find(inputs, ("_uncertainty",), run.reports)
+    Guard(found, [*references.files, options.mask], run.reports, options.reading).check()
+    sources = found.sources
     jobs = []
     for source in sources:
         try:

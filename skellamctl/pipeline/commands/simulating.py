@@ -11,6 +11,7 @@ from typing import Any
 from skellamctl import __version__
 from skellamctl.api.simulating import Dose, Simulation
 from skellamctl.io import encoding, families
+from skellamctl.io.families import Format
 from skellamctl.model.detector import Detector
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
@@ -18,9 +19,10 @@ from skellamctl.model.record import Record
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.commands import scoring
 from skellamctl.pipeline.execution import batch
-from skellamctl.pipeline.execution.job import Job, Means, Result, Run
+from skellamctl.pipeline.execution.job import Job, Resources, Result, Run
 from skellamctl.pipeline.loading import Reading
 from skellamctl.pipeline.paths import discovery, naming
+from skellamctl.pipeline.paths.guard import Guard
 from skellamctl.pipeline.paths.naming import Destination, Target
 
 
@@ -48,10 +50,10 @@ def _record(image: Image, simulation: Simulation, task: Simulating) -> Record:
 
 
 def _simulate(
-    task: Simulating, target: Target, spare: Target | None, views: str | None, means: Means
+    task: Simulating, target: Target, spare: Target | None, views: str | None, resources: Resources
 ) -> Result:
     outputs, path = [], target.path
-    images = task.reading.images(target.source.path, means.memory)
+    images = task.reading.images(target.source.path, resources.memory)
     for number, image in enumerate(images):
         seed = (*stream_of(task.seed, target.source.relative), number)
         simulation = Simulation(
@@ -68,7 +70,7 @@ def _simulate(
         pixels: Any = held
         if held is None:
             pixels = loading.produce(
-                image.pixels.shape, dtype, simulation.store, path, means.memory
+                image.pixels.shape, dtype, simulation.store, path, resources.memory
             )
         outputs.append(
             replace(
@@ -89,30 +91,40 @@ def _simulate(
         key: getattr(first, key) for key in ("scale", "seed", "gain", "offset", "read_noise")
     }
     written = [
-        i for i in replace(task.reading, hdu=None).images(path, means.memory) if i.record == first
+        i
+        for i in replace(task.reading, hdu=None).images(path, resources.memory)
+        if i.record == first
     ]
-    matched = scoring.pairs(images[:1], written[:1], scoring.Scoring(task.reading), means.memory)
+    matched = scoring.pairs(
+        images[:1], written[:1], scoring.Scoring(task.reading), resources.memory
+    )
     result |= scoring.measure(matched, None)
     return result | scoring.view(matched[0], ("Input", "Simulated"), images[0], views)
+
+
+def _holds_counts(family: Format) -> bool:
+    return not family.lossy and family.name not in ("GIF", "WebP")
+
+
+def _holds_any_counts(family: Format) -> bool:
+    return family.holds_floats
 
 
 def simulate_files(
     inputs: Sequence[str], to: Destination, task: Simulating, run: Run
 ) -> list[Result]:
     own = [*map(Path, filter(None, [to.output])), *run.reports]
-    sources, single = discovery.find(inputs, ("_noisy",), own), discovery.is_single_file(inputs)
-    targets = naming.assign(
-        sources, to, single, "_noisy", lambda f: not f.lossy and f.name not in ("GIF", "WebP")
-    )
-    run.protect(path for target in targets for path in (target.path, target.source.path))
+    found, single = discovery.find(inputs, ("_noisy",), own), discovery.is_single_file(inputs)
+    found = naming.without_outputs(found, to, "noisy", _holds_counts, _holds_any_counts)
+    targets, spares = naming.assign(found.sources, to, single, "noisy", _holds_counts), []
     # Where the format was ours to choose, TIFF takes counts that turn out too large for it.
-    spares: Sequence[Target | None] = [None] * len(targets)
     if not to.format and not to.is_file(single):
-        spares = naming.assign(
-            [t.source for t in targets], to, single, "_noisy", lambda f: f.holds_floats
-        )
+        wider = naming.assign(found.sources, to, single, "noisy", _holds_any_counts)
+        spares = [b for a, b in zip(targets, wider, strict=True) if a.path.suffix != b.path.suffix]
+    checked = Guard(found, (), run.reports, task.reading).check([*targets, *spares], to)
+    spare_of, views = {t.source: t for t in checked[len(targets) :]}, run.views(len(targets))
     jobs = [
-        Job.writing(target, partial(_simulate, task, target, spare, run.views(len(targets))))
-        for target, spare in zip(targets, spares, strict=True)
+        Job.writing(target, partial(_simulate, task, target, spare_of.get(target.source), views))
+        for target in checked[: len(targets)]
     ]
     return batch.execute(jobs, run)

@@ -17,12 +17,13 @@ from skellamctl.core.resources import (
     thread_limit,
 )
 from skellamctl.io import atomic
-from skellamctl.pipeline.execution.job import Job, Means, Outcomes, Result, Run, run_alone
+from skellamctl.pipeline.execution.job import Job, Outcomes, Resources, Result, Run, run_alone
 
 _MANY_FILES = 16  # From here, processes beat threads, which must share the interpreter.
 _SMALL_FILE = 2**24
 _TIGHT_MEMORY = 2 * 10**9
 _WORKER_MEMORY = 400_000_000
+_MOST_ON_WINDOWS = 61  # It can wait on no more, and the pool refuses to start.
 
 
 def _start_worker() -> None:
@@ -36,30 +37,16 @@ def _start_worker() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-_inherited: Sequence[Job] = ()
-
-
-def _run_inherited(part: slice, memory: int) -> list[Result]:
-    return run_alone(_inherited[part], memory)
-
-
 def _in_processes(jobs: Sequence[Job], workers: int, memory: int) -> Iterator[Result]:
-    global _inherited
-    # Forked workers start with the libraries loaded and the jobs in hand.
-    forking, _inherited = sys.platform == "linux", jobs
-    context = multiprocessing.get_context("fork" if forking else "spawn")
+    # Forked workers start with the libraries loaded.
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     pool, size = (
         ProcessPoolExecutor(workers, context, _start_worker),
         min(len(jobs) // (8 * workers) + 1, 16),
     )
     parts = [slice(start, start + size) for start in range(0, len(jobs), size)]
     try:
-        futures = [
-            pool.submit(_run_inherited, part, memory)
-            if forking
-            else pool.submit(run_alone, jobs[part], memory)
-            for part in parts
-        ]
+        futures = [pool.submit(run_alone, jobs[part], memory) for part in parts]
         for part, future in zip(parts, futures, strict=True):
             try:
                 yield from future.result()
@@ -88,16 +75,21 @@ def _is_small(job: Job) -> bool:
     return False
 
 
+def worker_count(jobs: int | None, memory: int) -> int:
+    workers = min(jobs or core_count(), max(memory // _WORKER_MEMORY, 1))
+    return min(workers, _MOST_ON_WINDOWS) if sys.platform == "win32" else workers
+
+
 def _locally(jobs: Sequence[Job], run: Run) -> Outcomes:
     memory = run.memory or default_memory()
     if memory < _TIGHT_MEMORY:
         return_memory_promptly()
-    workers = min(run.jobs or core_count(), max(memory // _WORKER_MEMORY, 1))
+    workers = worker_count(run.jobs, memory)
     small = [number for number, job in enumerate(jobs) if _is_small(job)] if workers > 1 else []
     pooled = small[1:] if len(small) >= _MANY_FILES else []  # The first loads the libraries.
     with thread_limit(run.jobs):
         for number in sorted(set(range(len(jobs))) - set(pooled)):
-            yield number, jobs[number](Means(memory, run.advanced))
+            yield number, jobs[number](Resources(memory, run.advanced))
     if pooled:
         yield from zip(
             pooled,

@@ -10,7 +10,7 @@ from skellamctl.core.tiling import tile_size, windows
 from skellamctl.io import families
 from skellamctl.model.errors import SkellamError, first_line, missing_extra
 from skellamctl.model.image import Sink, Window, whole
-from skellamctl.pipeline.execution.job import Job, Means, Outcomes, Result, Run, run_alone
+from skellamctl.pipeline.execution.job import Job, Outcomes, Resources, Result, Run, run_alone
 
 if TYPE_CHECKING:
     from skellamctl.api.render import Renderer, Tally
@@ -58,7 +58,7 @@ def outcomes(jobs: Sequence[Job], run: Run) -> Outcomes:
                 and families.is_store(job.source)
                 and families.is_store(job.output)
             ):
-                yield number, job(Means(run.memory or default_memory(), run.advanced, client))
+                yield number, job(Resources(run.memory or default_memory(), run.advanced, client))
             else:
                 futures[client.submit(_run_file, job, run.memory, pure=False)] = number
         for future in as_completed(futures, loop=client.loop):
@@ -67,7 +67,7 @@ def outcomes(jobs: Sequence[Job], run: Run) -> Outcomes:
                 result = future.result()
             except Exception as error:
                 problem = f"the cluster failed ({first_line(error)}); rerun with --skip-existing"
-                result = Job.refused(jobs[number].source, problem)(Means(0))
+                result = Job.refused(jobs[number].source, problem)(Resources(0))
             yield number, result
 
 

@@ -3,7 +3,7 @@
 import errno
 import logging
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 
 from skellamctl.core.resources import default_memory, thread_limit
 from skellamctl.model.errors import SkellamError, first_line
-from skellamctl.pipeline.paths.naming import Target, file_identity
+from skellamctl.pipeline.paths.naming import Target
 
 Result = dict[str, Any]  # A report's record; "view" is for HTML alone.
 Outcomes = Generator[tuple[int, Result], None, None]  # Each with its job's number.
@@ -42,18 +42,9 @@ class Run:
             return None
         return "full" if files <= _DETAILED_FILES else "brief"
 
-    def protect(self, paths: Iterable[Path | None]) -> None:
-        """Refuse a report that would replace one of the run's own files."""
-        reports = {file_identity(path) or path.absolute(): path for path in self.reports}
-        for path in filter(None, paths) if reports else ():
-            if report := reports.get(file_identity(path) or path.absolute()):
-                raise SkellamError(
-                    f"{report}: the report would replace an input or output; choose another name"
-                )
-
 
 @dataclass(frozen=True)
-class Means:
+class Resources:
     """What one job may use."""
 
     memory: int
@@ -64,7 +55,7 @@ class Means:
 @dataclass(frozen=True)
 class Job:
     source: Path
-    work: Callable[[Means], Result] | None = None
+    work: Callable[[Resources], Result] | None = None
     output: Path | None = None
     settled: Result = field(default_factory=dict)  # What is known of the result beforehand.
 
@@ -73,14 +64,14 @@ class Job:
         return cls(source, settled={"status": "failed", "error": f"{source}: {problem}"})
 
     @classmethod
-    def writing(cls, target: Target, work: Callable[[Means], Result]) -> "Job":
+    def writing(cls, target: Target, work: Callable[[Resources], Result]) -> "Job":
         if target.problem:
             return cls.refused(target.source.path, target.problem)
         if target.done:
             return cls(target.source.path, None, target.path, {"status": "skipped"})
         return cls(target.source.path, work, target.path)
 
-    def __call__(self, means: Means) -> Result:
+    def __call__(self, resources: Resources) -> Result:
         output = None if self.output is None else str(self.output)
         result: Result = {
             "input": str(self.source),
@@ -94,7 +85,7 @@ class Job:
             return result
         started = time.perf_counter()
         try:
-            result |= self.work(means)
+            result |= self.work(resources)
         except Exception as error:
             log.debug("while working on %s", self.source, exc_info=True)
             result |= {
@@ -124,7 +115,7 @@ def explain(error: Exception) -> str:
 
 
 @contextmanager
-def concerning(what: str) -> Iterator[None]:
+def prefix_errors(what: str) -> Iterator[None]:
     """Name another file, such as a mask or an output, in what goes wrong within the block."""
     try:
         yield
@@ -135,4 +126,4 @@ def concerning(what: str) -> Iterator[None]:
 def run_alone(jobs: Sequence[Job], memory: int | None) -> list[Result]:
     """In a worker, whose neighbours use the other cores."""
     with thread_limit(1):
-        return [job(Means(memory or default_memory())) for job in jobs]
+        return [job(Resources(memory or default_memory())) for job in jobs]

@@ -4,13 +4,15 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from skellamctl.io import families
 from skellamctl.model.errors import SkellamError
+from skellamctl.pipeline.paths import places
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,17 @@ class Source:
     path: Path
     relative: Path  # Its place in the tree that an output folder mirrors.
     problem: str | None = None  # Why nothing was found under this name.
+    companions: tuple[Path, ...] = ()  # Other files that are read with it.
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.path, *self.companions
+
+
+@dataclass(frozen=True)
+class Inputs:
+    sources: list[Source]
+    passed_over: list[Path]  # Found too, but lying where the run writes.
 
 
 def is_folder(path: Path) -> bool:
@@ -34,70 +47,86 @@ def _is_image(path: Path) -> bool:
     return False
 
 
-def _walk(folder: Path, unreadable: list[Path]) -> Iterator[Path]:
-    for root, folders, files in os.walk(
-        folder, onerror=lambda e: unreadable.append(Path(e.filename))
-    ):
-        here = Path(root)
-        visible = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        stores = [name for name in visible if families.is_store(here / name)]
-        folders[:] = [name for name in visible if name not in stores]
-        yield from (here / name for name in stores)
-        yield from filter(_is_image, (here / name for name in sorted(files) if name[0] != "."))
+def _walk(folder: Path, problems: dict[Path, str]) -> Iterator[Path]:
+    """Linked folders are followed last, so that each folder is taken once, by its own name."""
+
+    def unreadable(error: OSError) -> None:
+        problems[Path(error.filename)] = "the folder cannot be read; check its permissions"
+
+    tops, seen, above = [folder], set[Path](), places.real(folder).parents
+    for top in tops:
+        for root, folders, files in os.walk(top, onerror=unreadable):
+            here, real = Path(root), places.real(Path(root))
+            if real in above:
+                problems[here] = "it links to a folder above the input; name what you need from it"
+            if real in seen or real in above:
+                folders.clear()
+                continue
+            seen.add(real)
+            visible = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+            stores = [name for name in visible if families.is_store(here / name)]
+            folders[:] = [name for name in visible if name not in stores]
+            tops += [here / name for name in folders if os.path.islink(here / name)]
+            yield from (here / name for name in stores)
+            for path in (here / name for name in sorted(files) if name[0] != "."):
+                if _is_image(path):
+                    yield path
+                elif not path.suffix and os.path.islink(path) and not os.path.exists(path):
+                    problems[path] = "the link leads nowhere; mend or remove it"
 
 
 def _is_text(path: Path) -> bool:
     return path.suffix.lower() in families.BY_EXTENSION[".csv"].extensions
 
 
-def _expand(given: str, is_output: Callable[[Path], bool]) -> list[Source]:
-    path, unreadable = Path(given), list[Path]()
+def _expand(given: str, own_suffixes: tuple[str, ...], own_places: set[Path]) -> Inputs:
+    path, problems = Path(given), dict[Path, str]()
     if is_folder(path):
-        root, found = path, [p for p in _walk(path, unreadable) if not is_output(p)]
-        # Beside images, text files are notes and reports.
-        found = [p for p in found if not _is_text(p)] or found
+        depth, found = len(path.parts), [*_walk(path, problems)]
     elif os.path.lexists(path):
-        return [Source(path, Path(path.name))]
+        return Inputs([Source(path, Path(path.name))], [])
     elif glob.has_magic(given):
-        first = next(n for n, part in enumerate(path.parts) if glob.has_magic(part))
-        root, matches = (
-            Path(*path.parts[:first]),
-            map(Path, sorted(glob.glob(given, recursive=True))),
-        )
+        depth = next(n for n, part in enumerate(path.parts) if glob.has_magic(part))
         found = [
             p
-            for match in matches
-            for p in (_walk(match, unreadable) if is_folder(match) else filter(_is_image, [match]))
-            if not is_output(p) and not any(part.endswith(".zarr") for part in p.parts[first:-1])
+            for match in map(Path, sorted(glob.glob(given, recursive=True)))
+            for p in (_walk(match, problems) if is_folder(match) else filter(_is_image, [match]))
+            if not any(part.endswith(".zarr") for part in p.parts[depth:-1])
         ]
     else:
-        return [Source(path, path, "there is no such file or folder; check the path")]
-    blocked = [Source(p, p, "the folder cannot be read; check its permissions") for p in unreadable]
-    if not found and not blocked:
-        return [Source(path, path, "no images were found there; check the path and the extensions")]
-    depth = len(root.parts)
-    return [*blocked, *(Source(p, Path(*p.parts[depth:])) for p in found)]
+        return Inputs([Source(path, path, "there is no such file or folder; check the path")], [])
+
+    @cache
+    def is_own(p: Path) -> bool:
+        # Only below the folder searched: an output folder that holds the input hides nothing.
+        return len(p.parts) > depth and (places.real(p) in own_places or is_own(p.parent))
+
+    passed_over = [p for p in found if own_places and is_own(p)]
+    found = [
+        p
+        for p in found
+        if not (own_places and is_own(p))
+        and not families.split_name(p.name)[0].endswith(own_suffixes)
+    ]
+    if is_folder(path):  # Beside images, text files are notes and reports.
+        found = [p for p in found if not _is_text(p)] or found
+    if not found and not problems:
+        problems[path] = "no images were found there; check the path and the extensions"
+    blocked = [Source(p, p, problem) for p, problem in problems.items()]
+    return Inputs([*blocked, *(Source(p, Path(*p.parts[depth:])) for p in found)], passed_over)
 
 
 def find(
     inputs: Sequence[str], own_suffixes: tuple[str, ...] = (), own_paths: Sequence[Path] = ()
-) -> list[Source]:
+) -> Inputs:
     """In folders and globs, a run's own outputs are passed over, by suffix or by place."""
-    sources: dict[Path, Source] = {}
+    sources, passed_over = dict[Path, Source](), list[Path]()
     for given in inputs:
-        # An output folder that holds the input hides nothing.
-        base = os.path.abspath(given) + os.sep
-        own = tuple(
-            p for p in (os.path.abspath(p) + os.sep for p in own_paths) if not base.startswith(p)
-        )
-
-        def is_output(path: Path, own: tuple[str, ...] = own) -> bool:
-            named = families.split_name(path.name)[0].endswith(own_suffixes)
-            return named or (os.path.abspath(path) + os.sep).startswith(own)
-
-        for source in _expand(given, is_output):
-            sources.setdefault(source.path, source)
-    return list(sources.values())
+        found = _expand(given, own_suffixes, {*map(places.real, own_paths)})
+        passed_over += found.passed_over
+        for source in found.sources:
+            sources.setdefault(places.entry(source.path), source)
+    return Inputs([*sources.values()], passed_over)
 
 
 def is_single_file(inputs: Sequence[str]) -> bool:
@@ -117,7 +146,7 @@ class References:
     def __init__(self, path: Path) -> None:
         self.path, self._by_key = path, defaultdict[str, list[Path]](list)
         self._paired = is_folder(path)
-        for source in find([str(path)], ("_noisy", "_denoised")) if self._paired else ():
+        for source in find([str(path)], ("_noisy", "_denoised")).sources if self._paired else ():
             # With its extension too: outputs whose names would collide keep theirs.
             for key in {_key(source.relative), str(source.relative)}:
                 self._by_key[key].append(source.path)

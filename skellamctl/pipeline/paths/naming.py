@@ -1,8 +1,8 @@
-"""Settles every output's name, and what stands in its way, before anything is written."""
+"""Gives every output its name. `guard` says whether it may be written."""
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +10,9 @@ from skellamctl import io
 from skellamctl.io import families
 from skellamctl.io.families import Format
 from skellamctl.model.errors import SkellamError
-from skellamctl.pipeline.paths.discovery import Source, is_folder, is_single_file
+from skellamctl.model.record import Provenance
+from skellamctl.pipeline.paths import places
+from skellamctl.pipeline.paths.discovery import Inputs, Source, is_folder, is_single_file
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,11 @@ class Destination:
 class Target:
     source: Source
     path: Path
+    kind: str  # A record's kind, or "calibration".
     problem: str | None = None
     done: bool = False  # It exists, and is to be skipped.
     note: str | None = None
+    provenance: Provenance | None = None  # What its record will hold.
 
 
 def extension_of(name: str) -> str:
@@ -70,88 +74,59 @@ def _default_extension(source: Source, keeps: Callable[[Format], bool]) -> str:
 
 
 def _place(
-    source: Source, to: Destination, suffix: str, extension: str, full_name: bool = False
+    source: Source, to: Destination, kind: str, extension: str, full_name: bool = False
 ) -> Path:
     stem = source.path.name if full_name else families.split_name(source.path.name)[0]
     if to.output is None:
-        return source.path.with_name(stem + suffix + extension)
+        return source.path.with_name(f"{stem}_{kind}{extension}")
     return Path(to.output, *source.relative.parts[:-1], stem + extension)
-
-
-def file_identity(path: Path) -> tuple[int, int] | None:
-    """The same for every name of a file, links included; None if there is no such file."""
-    try:
-        status = os.stat(path)
-    except (OSError, ValueError):
-        return None
-    return status.st_dev, status.st_ino
-
-
-def _obstacle(target: Target, to: Destination, protected: set[tuple[int, int] | None]) -> Target:
-    path, identity = target.path, file_identity(target.path)
-    if identity in protected or any(
-        file_identity(p) in protected for p in path.parents if ".zarr" in p.name
-    ):
-        return replace(target, problem=f"the output {path} is an input; choose another with -o")
-    if identity is None:
-        return target
-    if to.skip_existing:
-        return replace(target, done=True)
-    if not to.overwrite and not to.update:
-        return replace(target, problem=f"{path} exists; add --overwrite or --skip-existing")
-    if not path.is_file() and not any(
-        (path / n).exists() for n in ("zarr.json", ".zarray", ".zgroup")
-    ):
-        return replace(target, problem=f"{path} is not an image to replace; remove it, or use -o")
-    return target
 
 
 def assign(
     sources: Sequence[Source],
     to: Destination,
     single: bool,
-    suffix: str,
+    kind: str,
     keeps: Callable[[Format], bool],
-    also_read: Iterable[Path] = (),
 ) -> list[Target]:
-    """`keeps` says whether an input's own format can hold its output."""
+    """A target for each source. `keeps` says whether an input's own format can hold its output."""
     targets = []
     for source in sources:
         if source.problem:
-            targets.append(Target(source, source.path, source.problem))
+            targets.append(Target(source, source.path, kind, source.problem))
             continue
         extension = extension_of(to.format) if to.format else _default_extension(source, keeps)
-        path = (
-            Path(to.output or "") if to.is_file(single) else _place(source, to, suffix, extension)
-        )
+        path = Path(to.output or "") if to.is_file(single) else _place(source, to, kind, extension)
         if to.is_file(single) and to.format and not families.split_name(path.name)[1]:
             path = path.with_name(path.name + extension)
-        targets.append(Target(source, path))
-    if to.output is None:  # A shell's glob also lists what an earlier run wrote.
-        outputs = {target.path for target in targets if not target.problem}
-        targets = [t for t in targets if t.problem or t.source.path not in outputs]
-
-    def shared() -> set[str]:
-        names = Counter(str(t.path).casefold() for t in targets if not t.problem)
-        return {name for name, count in names.items() if count > 1}
-
-    taken = shared()
+        targets.append(Target(source, path, kind))
+    names = Counter(str(target.path).casefold() for target in targets if not target.problem)
     for number, target in enumerate(targets):
         own, new = (families.split_name(p.name)[1] for p in (target.source.path, target.path))
-        if str(target.path).casefold() in taken and own != new and not target.problem:
-            path = _place(target.source, to, suffix, new, full_name=True)
+        if names[str(target.path).casefold()] > 1 and own != new and not target.problem:
             targets[number] = replace(
                 target,
-                path=path,
+                path=_place(target.source, to, kind, new, full_name=True),
                 note="another input has the same name, so the output's name keeps the extension",
             )
-    taken = shared()
-    protected = {*map(file_identity, (*(t.source.path for t in targets), *also_read))} - {None}
-    return [
-        t
-        if t.problem
-        else replace(t, problem=f"another input would also be written to {t.path}; run them apart")
-        if str(t.path).casefold() in taken
-        else _obstacle(t, to, protected)
-        for t in targets
-    ]
+    return targets
+
+
+def without_outputs(
+    inputs: Inputs, to: Destination, kind: str, *keeps: Callable[[Format], bool]
+) -> Inputs:
+    """A shell's glob also lists what an earlier run wrote beside its inputs."""
+    suspects = [s for s in inputs.sources if f"_{kind}" in s.path.name and not s.problem]
+    if to.output is not None or not suspects:
+        return inputs
+    outputs = {
+        places.entry(target.path)
+        for keep in keeps
+        for target in assign(inputs.sources, to, False, kind, keep)
+        if not target.problem
+    }
+    earlier = {source.path for source in suspects if places.entry(source.path) in outputs}
+    return Inputs(
+        [source for source in inputs.sources if source.path not in earlier],
+        [*inputs.passed_over, *earlier],
+    )
