@@ -124,3 +124,10 @@ def test_fuzzed_records_and_calibrations(changes, length):
             with contextlib.suppress(SkellamError):
                 gain = parse(content).gain
                 assert gain is None or (np.isfinite(gain).all() and np.min(gain) > 0)
+
+
+def test_a_spectrum_can_be_written_as_tiff(cli, rng):
+    np.savetxt("a.csv", rng.poisson(9, 200), "%d")
+    for extension in ("tif", "csv"):
+        cli(f"denoise -m sh a.csv -o b.{extension}")
+    assert cli("score b.csv b.tif --json").result["mse"] < 1e-8

@@ -25,6 +25,18 @@ def _scratch_beside(path: Path) -> Path:
     return path.with_name(f"{_PREFIX}{os.getpid()}-{next(_numbers)}.partial")
 
 
+def _swap_folders(new: Path, path: Path) -> None:
+    """It takes two steps, and the old folder goes back if the second fails."""
+    old = _scratch_beside(path)
+    try:
+        path.rename(old)
+        new.rename(path)
+    finally:
+        if not os.path.lexists(path):
+            old.rename(path)
+    _remove(old)
+
+
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
     """A hidden place for a file or folder, which takes `path`'s place if the block succeeds."""
@@ -33,10 +45,8 @@ def staged(path: Path) -> Iterator[Path]:
     scratch = _scratch_beside(path)
     try:
         yield scratch
-        if scratch.is_dir() and path.is_dir():  # Folders cannot be swapped in one step.
-            old = path.rename(_scratch_beside(path))
-            scratch.rename(path)
-            _remove(old)
+        if scratch.is_dir() and path.is_dir():
+            _swap_folders(scratch, path)
         else:
             scratch.replace(path)
     except BaseException:

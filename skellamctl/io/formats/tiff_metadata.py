@@ -216,7 +216,7 @@ def options(image: Image, flavour: str) -> dict[str, Any]:
         metadata = _ome_fields(image, axes) if flavour == "ome" else _imagej_fields(image)
     grey = "miniswhite" if image.native.get("inverted") else "minisblack"
     return {
-        "photometric": "rgb" if colour else grey,
+        "photometric": "rgb" if colour else grey if len(axes) > 1 else None,  # A signal has none.
         "planarconfig": None if samples == 1 else "contig" if axes[-1] == "S" else "separate",
         "extrasamples": ("unassalpha",) if image.alpha and sampled else None,
         "iccprofile": image.icc_profile,

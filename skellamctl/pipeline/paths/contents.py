@@ -14,8 +14,14 @@ from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.record import KINDS, Record
 
-_REPORT_HEADING = b"input,output,status,error,warnings"
-_ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"}
+# How a CSV, a JSON and an HTML report begin.
+_REPORT = re.compile(
+    rb'input,output,status,error,warnings|{\s*"schema": \d+,\s*"results"'
+    rb"|<!doctype.*<title>skellamctl",
+    re.DOTALL | re.IGNORECASE,
+)
+_REPORT_HEAD = 1024  # Bytes.
+ZARR_METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"}
 _DESKTOP_LITTER = re.compile(r"\.DS_Store|Thumbs\.db|\._.*")
 _CHUNK = re.compile(r"(c|\d+)(\.\d+)*")
 
@@ -43,21 +49,21 @@ def is_sidecar(path: Path) -> bool:
     return "schema" in content and content.get("kind") in KINDS
 
 
-def is_csv_report(path: Path) -> bool:
+def is_report(path: Path) -> bool:
     with suppress(OSError), path.open("rb") as file:
-        return file.read(len(_REPORT_HEADING)) == _REPORT_HEADING
+        return _REPORT.match(file.read(_REPORT_HEAD)) is not None
     return False
 
 
 def is_zarr_node(path: Path) -> bool:
-    return any(os.path.isfile(path / name) for name in _ZARR_METADATA)
+    return any(os.path.isfile(path / name) for name in ZARR_METADATA)
 
 
 def _members(folder: Path) -> list[Path]:
     return [
         path
         for path in sorted(folder.iterdir())
-        if path.name not in _ZARR_METADATA and not _DESKTOP_LITTER.fullmatch(path.name)
+        if path.name not in ZARR_METADATA and not _DESKTOP_LITTER.fullmatch(path.name)
     ]
 
 

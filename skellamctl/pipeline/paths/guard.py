@@ -9,6 +9,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 from skellamctl.io import families
@@ -52,6 +53,7 @@ def _clashes_with_inputs(
     same = {places.identity(location): path for location, path in inputs.items()}
     folders = {folder: path for location, path in inputs.items() for folder in location.parents}
     holding = {places.identity(folder): path for folder, path in folders.items()}
+    identity_of = cache(places.identity)  # Thousands of outputs share a few folders.
     for item in written:
         for location in _locations(item.path):
             identity = places.identity(location)
@@ -59,7 +61,7 @@ def _clashes_with_inputs(
                 yield item, "it is an input"
             elif identity in holding:
                 yield item, f"it holds {holding[identity]}, which is an input"
-            for folder in map(places.identity, location.parents):
+            for folder in map(identity_of, location.parents):
                 if folder in same:
                     yield item, f"it lies inside {same[folder]}, which is an input"
 
@@ -92,7 +94,7 @@ def _clashes_among(written: Sequence[_Written]) -> Iterator[tuple[_Written, str]
 def _never_replaced(item: _Written) -> str | None:
     """Why no option lets this be replaced, if so."""
     path = places.entry(item.path)
-    if path.name == "zarr.json":
+    if path.name in contents.ZARR_METADATA:
         return "that name belongs to a Zarr store"
     if not os.path.exists(path):
         return None
@@ -136,30 +138,31 @@ class Guard:
 
         A report that may not be written stops the whole run.
         """
-        each = [*map(_written_for, targets)]
+        to, each = to or Destination(), [*map(_written_for, targets)]
         written = [*self._reports, *(item for items in each for item in items)]
         clashes: dict[_Written, str] = {}
         for item, cause in (*_clashes_with_inputs(written, self._read), *_clashes_among(written)):
             clashes.setdefault(item, cause)
         for report in self._reports:
-            self._check_report(report, clashes.get(report))
+            self._check_report(report, clashes.get(report), to)
         checked = []
         for target, items in zip(targets, each, strict=True):
             try:
                 for item in items:
                     _refuse_if(item, clashes.get(item))
-                checked.append(
-                    self._settled(target, items, to or Destination()) if items else target
-                )
+                checked.append(self._settled(target, items, to) if items else target)
             except SkellamError as error:
                 checked.append(replace(target, problem=str(error)))
         return checked
 
-    def _check_report(self, report: _Written, clash: str | None) -> None:
+    def _check_report(self, report: _Written, clash: str | None, to: Destination) -> None:
         _refuse_if(report, clash or _never_replaced(report))
         path = places.entry(report.path)
-        if path in self._passed_over and not contents.is_csv_report(path):
-            _refuse_if(report, "it is an input")
+        if os.path.lexists(path) and not contents.is_report(path):
+            if path in self._passed_over:
+                _refuse_if(report, "it is an input")
+            if to.update:
+                _refuse_if(report, "--update replaces only skellamctl's own reports")
 
     def _settled(self, target: Target, items: Sequence[_Written], to: Destination) -> Target:
         """What the options make of a file that is there already."""
