@@ -10,7 +10,7 @@ from types import ModuleType
 
 import numpy as np
 
-from skellamctl.io import atomic, encoding, families
+from skellamctl.io import atomic, encoding, families, losses
 from skellamctl.io.families import BY_EXTENSION, Format
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError, first_line, missing_extra
@@ -48,6 +48,17 @@ def identify(path: Path) -> Format:
     if family is None:
         raise SkellamError("its format is unknown; convert it to TIFF, FITS, PNG or NPY")
     return family
+
+
+def members(path: Path) -> tuple[Path, ...]:
+    """The other files that are read with this one, as one data set."""
+    family = BY_EXTENSION.get(families.split_name(path.name)[1])
+    if family is None or family.name != "TIFF" or not path.is_file():
+        return ()
+    try:
+        return _module(family).members(path)
+    except Exception:  # Reading it will say what is wrong.
+        return ()
 
 
 def _unreadable(family: Format, error: Exception) -> Exception:
@@ -120,4 +131,5 @@ def write(path: Path, images: Sequence[Image]) -> list[str]:
         # The sidecar goes first: an output that exists is then always complete.
         if family.sidecar and encoded[0].record is not None:
             atomic.write_text(sidecar_of(path), encoded[0].record.to_json() + "\n")
-    return list(dict.fromkeys(filter(None, cautions)))
+    dropped = losses.warning(encoded, extension, family, _module(family))
+    return list(dict.fromkeys(filter(None, (*cautions, dropped))))

@@ -53,6 +53,8 @@ def _stretched(image: Image, dtype: np.dtype) -> Image:
     gap = int(missing.any())  # The lowest level is then kept for missing pixels.
     low = float(np.fmin.reduce(light, axis=None, initial=0))
     high = float(np.fmax.reduce(light, axis=None, initial=0))
+    if image.white and not (image.record and image.record.kind == "uncertainty"):
+        low, high = 0.0, image.white  # A photograph keeps its brightness.
     stretch = (top - gap) / (high - low) if high > low else 1.0
     zero = low - gap / stretch
     light[...] = (light - zero) * stretch
@@ -92,6 +94,8 @@ def for_format(image: Image, family: Format) -> tuple[Image, str | None]:
     assert result.record is not None
     if family.name == "DICOM" and not colour_dicom:  # Every viewer applies its rescale.
         return result, None
+    if image.white and result.record.stretch == np.iinfo(stored).max / image.white:
+        return result, lossy
     return result, (
         f"{family.name} holds whole numbers, so values were stretched by "
         f"{result.record.stretch:.6g} "

@@ -9,6 +9,7 @@ import numpy as np
 from skellamctl.model.record import Record
 
 Window = tuple[slice, ...]
+Colour = tuple[int, int, int]  # Red, green and blue, to 255.
 LOSSY = "it is lossily compressed, so its values are no longer linear counts; prefer the raw file"
 
 
@@ -61,6 +62,11 @@ class Mapped:
         self.source[window] = self.convert(values)
 
 
+def mapped(pixels: Pixels, convert: Callable[[np.ndarray], np.ndarray], dtype: np.dtype) -> Pixels:
+    """Converted now if they are in memory, and otherwise as they are read."""
+    return convert(pixels) if isinstance(pixels, np.ndarray) else Mapped(pixels, convert, dtype)
+
+
 @dataclass(frozen=True)
 class Pending:
     """Pixels too many to hold: `store` computes them into a sink, window by window."""
@@ -84,14 +90,19 @@ class Image:
     opaque: float | None = None  # If the last entry along S is opacity: its full value.
     spacing: Mapping[str, tuple[float, str]] = field(default_factory=dict)  # Axis: step, unit.
     channel_names: tuple[str, ...] = ()
+    channel_colours: tuple[Colour, ...] = ()
     name: str = ""
     cautions: tuple[str, ...] = ()  # Why these values may not be linear counts.
     history: str = ""  # How it was made, for formats that keep a line of history.
     icc_profile: bytes | None = None
     orientation: int | None = None  # EXIF's. The pixels stay as they are stored.
     dpi: tuple[float, float] | None = None
+    exif: bytes | None = None  # As in a JPEG, from the TIFF header on.
+    white: float | None = None  # Of a photograph: the value that is shown as full brightness.
     # What only the source's own format can hold, under that format module's name.
     native: Mapping[str, Any] = field(default_factory=dict)
+    # The same in words, for the warning when it is dropped: "the WCS": "fits". "" is never kept.
+    extras: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def alpha(self) -> bool:

@@ -1,5 +1,6 @@
 """Zeiss CZI, Nikon ND2 and Leica LIF, read only. Each scene or position is one image."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -7,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
 
 _ORDER = "TZCYXS"
+_SETTINGS = {"the microscope's settings": ""}
 
 
 def _images(pixels: np.ndarray, axes: list[str], name: str, **fields: Any) -> Iterator[Image]:
@@ -27,7 +31,14 @@ def _images(pixels: np.ndarray, axes: list[str], name: str, **fields: Any) -> It
         fields["spacing"] = {"Y" if a == "Z" else a: step for a, step in fields["spacing"].items()}
     for index in np.ndindex(pixels.shape[: len(other)]):
         label = " ".join([name, *map(str, index)]).strip()
-        yield Image(pixels[index], letters, name=label, native={"ome": {}}, **fields)
+        yield Image(
+            pixels[index],
+            letters,
+            name=label,
+            native={"microscope": True},
+            extras=_SETTINGS,
+            **fields,
+        )
 
 
 def _steps(micrometres: Mapping[str, float], seconds: float = 0) -> dict[str, tuple[float, str]]:
@@ -42,6 +53,18 @@ def _listed(tree: Any, *keys: str) -> list[Any]:
     for key in keys:
         tree = (tree or {}).get(key)
     return tree if isinstance(tree, list) else [tree] if tree else []
+
+
+def _czi_planes(file: Any) -> list[dict[str, int]]:
+    """Each stored block's place. The library's own ranges start at 0 whatever the file's do."""
+    found = []
+
+    def note(_: int, block: Any) -> bool:
+        found.append(block.coordinate.to_dict())
+        return True
+
+    file.enumerate_subblocks(note)
+    return found
 
 
 def _czi(path: Path, request: Request) -> Iterator[Image]:
@@ -59,23 +82,25 @@ def _czi(path: Path, request: Request) -> Iterator[Image]:
             c.get("@Name", "") for c in _listed(about, *dimensions, "Channels", "Channel")
         )
         spacing = _steps({a: sizes.get(a, 0) for a in "XYZ"}, float(interval[0]) if interval else 0)
-        box = file.total_bounding_box
-        ranges = {
-            a: range(*span) for a, span in box.items() if a not in "XY" and span[1] - span[0] > 1
-        }
-        counts = [len(span) for span in ranges.values()]
         scenes = file.scenes_bounding_rectangle or {None: file.total_bounding_rectangle}
-        request.check_fits_whole((*counts, sum(area.w * area.h for area in scenes.values())), 4)
-        for scene in scenes:
+        found = _czi_planes(file)
+        for scene, area in scenes.items():
+            # Scenes need not have the same planes.
+            own = [plane for plane in found if scene is None or plane.get("S", scene) == scene]
+            used = {a: sorted({plane[a] for plane in own if a in plane}) for a in file.CZI_DIMS}
+            first = {a: places[0] for a, places in used.items() if places and a != "S"}
+            ranges = {a: used[a] for a in first if len(used[a]) > 1}
+            counts = [len(places) for places in ranges.values()]
+            request.check_fits_whole((*counts, len(scenes) * area.w * area.h), 4)
+            kinds = [file.get_channel_pixel_type(c) for c in used["C"] or [0]]
             planes = np.array(
                 [
                     file.read(
-                        plane={
-                            a: span[i] for (a, span), i in zip(ranges.items(), index, strict=True)
-                        },
+                        plane=first | dict(zip(ranges, places, strict=True)),
                         scene=scene,
+                        pixel_type=kinds[0] if len(set(kinds)) == 1 else None,
                     )
-                    for index in np.ndindex(*counts)
+                    for places in itertools.product(*ranges.values())
                 ]
             )
             pixels, colour = planes.reshape(*counts, *planes.shape[1:]), planes.shape[-1] > 1
@@ -84,7 +109,7 @@ def _czi(path: Path, request: Request) -> Iterator[Image]:
                 [*ranges, *"YXS"[: 2 + colour]],
                 "" if scene is None else f"scene {scene}",
                 spacing=spacing,
-                channel_names=names,
+                channel_names=tuple(names[c] for c in used["C"] if c < len(names)) or names,
             )
 
 
@@ -112,15 +137,29 @@ def _lif(path: Path, request: Request) -> Iterator[Image]:
     import liffile
 
     with liffile.LifFile(path) as file:
-        request.check_fits_whole((sum(math.prod(image.shape) for image in file.images),), 4)
-        for image in file.images:
+        # Raw FLIM data is a stream of photons in a secret coding. The images made from it follow.
+        images = [image for image in file.images if not image.is_flim]
+        skipped = ", ".join(image.name for image in file.images if image.is_flim)
+        if not images:
+            holds = "only raw FLIM data" if skipped else "no images"
+            raise SkellamError(f"it holds {holds}; export an image from LAS X as TIFF")
+        cautions = (f"its raw FLIM data ({skipped}) cannot be read, and is left out",) * bool(
+            skipped
+        )
+        size = path.stat().st_size
+        if any(math.prod(image.shape) * image.dtype.itemsize > size for image in images):
+            raise SkellamError(TRUNCATED)
+        request.check_fits_whole((sum(math.prod(image.shape) for image in images),), 4)
+        for image in images:
             steps = {
                 a: abs(float(c[1] - c[0]))
                 for a, c in image.coords.items()
                 if a in "XYZT" and len(c) > 1
             }
             spacing = _steps({a: 1e6 * steps.get(a, 0) for a in "XYZ"}, steps.get("T", 0))
-            yield from _images(image.asarray(), list(image.sizes), image.name, spacing=spacing)
+            yield from _images(
+                image.asarray(), list(image.sizes), image.name, spacing=spacing, cautions=cautions
+            )
 
 
 def read(path: Path, request: Request) -> list[Image]:

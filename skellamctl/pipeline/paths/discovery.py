@@ -4,12 +4,13 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
+from skellamctl import io
 from skellamctl.io import families
 from skellamctl.model.errors import SkellamError
 from skellamctl.pipeline.paths import places
@@ -116,6 +117,16 @@ def _expand(given: str, own_suffixes: tuple[str, ...], own_places: set[Path]) ->
     return Inputs([*blocked, *(Source(p, Path(*p.parts[depth:])) for p in found)], passed_over)
 
 
+def _once_a_set(sources: Iterable[Source]) -> Iterator[Source]:
+    """Of files that are read together, the first stands for them all."""
+    taken = set[Path]()
+    for source in sources:
+        if not taken or places.entry(source.path) not in taken:
+            companions = () if source.problem else io.members(source.path)
+            taken.update(map(places.entry, companions))
+            yield replace(source, companions=companions)
+
+
 def find(
     inputs: Sequence[str], own_suffixes: tuple[str, ...] = (), own_paths: Sequence[Path] = ()
 ) -> Inputs:
@@ -126,7 +137,7 @@ def find(
         passed_over += found.passed_over
         for source in found.sources:
             sources.setdefault(places.entry(source.path), source)
-    return Inputs([*sources.values()], passed_over)
+    return Inputs([*_once_a_set(sources.values())], passed_over)
 
 
 def is_single_file(inputs: Sequence[str]) -> bool:

@@ -1,0 +1,85 @@
+"""EXIF in a TIFF. It has directories of its own, which tifffile reads but does not write."""
+
+import os
+import struct
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import PIL.Image
+import tifffile
+from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
+_CAMERA, _GPS, _INTEROPERABILITY = 34665, 34853, 40965
+_ORIENTATION = 274
+_TEXTS = (270, 271, 272, 306, 315, 33432)  # Description, make, model, date, artist, copyright.
+# tifffile refuses a pointer's own number, so it writes the unused one below, which sorts the same.
+_STAND_IN = -1
+_HEADER = b"II*\0\x08\0\0\0"
+
+
+def _parsed(content: bytes) -> tuple[dict[int, str], dict[int, dict[int, Any]]]:
+    exif = PIL.Image.Exif()
+    with warnings.catch_warnings(action="ignore"):  # Pillow warns of cameras' odd fields.
+        exif.load(content)
+        directories = {code: dict(exif.get_ifd(code)) for code in (_CAMERA, _GPS)}
+    directories[_CAMERA].pop(_INTEROPERABILITY, None)  # A place in the old file.
+    texts = {code: exif[code] for code in _TEXTS if isinstance(exif.get(code), str)}
+    return texts, {code: fields for code, fields in directories.items() if fields}
+
+
+def read(page: Any) -> bytes | None:
+    if page.parent.is_bigtiff or not any(code in page.tags for code in (_CAMERA, _GPS)):
+        return None
+    found, kept = PIL.Image.Exif(), PIL.Image.Exif()
+    # Pillow raises anything on a damaged directory, which is no reason to refuse the pixels.
+    with (
+        suppress(Exception),
+        warnings.catch_warnings(action="ignore"),
+        open(page.parent.filehandle.path, "rb") as file,
+    ):
+        found.load_from_fp(file)
+        kept.update({code: found[code] for code in (*_TEXTS[1:], _ORIENTATION) if code in found})
+        for code in (code for code in (_CAMERA, _GPS) if code in found):
+            kept[code] = {k: v for k, v in found.get_ifd(code).items() if k != _INTEROPERABILITY}
+        return kept.tobytes().removeprefix(b"Exif\0\0")
+    return None
+
+
+def _encoded(code: int, fields: dict[int, Any], offset: int) -> bytes:
+    directory = ImageFileDirectory_v2(_HEADER, group=code)
+    directory.update(fields)
+    return directory.tobytes(offset)
+
+
+def can_write(content: bytes) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            for code, fields in _parsed(content)[1].items():
+                _encoded(code, fields, 0)
+    except Exception:  # As on reading.
+        return False
+    return True
+
+
+def texts(content: bytes) -> dict[int, bytes]:
+    return {code: text.encode("latin-1", "replace") for code, text in _parsed(content)[0].items()}
+
+
+def stand_ins(content: bytes) -> list[tuple[int, str, int, int, bool]]:
+    return [(code + _STAND_IN, "I", 1, 0, True) for code in _parsed(content)[1]]
+
+
+def append(path: Path, content: bytes) -> None:
+    """Add the directories to a classic little-endian TIFF, and point its stand-ins at them."""
+    directories = _parsed(content)[1]
+    with tifffile.TiffFile(path) as tiff:
+        places = {code: tiff.pages.first.tags[code + _STAND_IN].offset for code in directories}
+    with path.open("r+b") as file, warnings.catch_warnings(action="ignore"):
+        for code, fields in directories.items():
+            file.write(bytes(file.seek(0, os.SEEK_END) % 2))  # A directory starts on a word.
+            offset = file.tell()
+            file.write(_encoded(code, fields, offset))
+            file.seek(places[code])
+            file.write(struct.pack("<HHII", code, 4, 1, offset))

@@ -1,0 +1,6 @@
+"""Zarr arrays and OME-Zarr images, versions 2 and 3."""
+
+from skellamctl.io.formats.zarr.reading import read
+from skellamctl.io.formats.zarr.writing import kept, write
+
+__all__ = ["kept", "read", "write"]

@@ -1,0 +1,91 @@
+"""From a store to an image."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from skellamctl.io.formats.zarr import arrays, ome
+from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Source, ome_part
+from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, load
+from skellamctl.model.record import Record, parse_versioned
+
+_UNDERSTOOD = ("multiscales", "omero", "ome", "_ARRAY_DIMENSIONS", LAYOUT)
+
+
+def _levels(group: Any, attributes: dict[str, Any]) -> list[Level]:
+    if "multiscales" not in ome_part(attributes):
+        inner = ", ".join(sorted(group.keys())[:5]) or "nothing"
+        raise SkellamError(
+            f"it is a Zarr group of {inner}, not one image; give the path of one inside it"
+        )
+    first, *rest = (level["path"] for level in ome_part(attributes)["multiscales"][0]["datasets"])
+    return [Level.of(path, group[path]) for path in (first, *(p for p in rest if p in group))]
+
+
+def _extras(source: Source) -> dict[str, str]:
+    extras = {}
+    if set(source.attributes) - set(_UNDERSTOOD):
+        extras["the Zarr attributes"] = "zarr"
+    if not source.is_ome:
+        return extras
+    scales = ome_part(source.attributes)["multiscales"][0]
+    changes = (
+        c for o in (scales, scales["datasets"][0]) for c in o.get("coordinateTransformations", ())
+    )
+    if any(any(change.get("translation", ())) for change in changes):
+        extras["the origin"] = "ome-zarr"
+    if len(source.levels) > 1:
+        extras["the pyramid's smaller levels"] = "ome-zarr"
+    levels = {level.path.split("/")[0] for level in source.levels}
+    for member in sorted(source.path.iterdir()):
+        if member.is_dir() and member.name not in levels:
+            labels = member.name == "labels"
+            extras["the labels" if labels else f"the member {member.name}"] = "ome-zarr" * labels
+    return extras
+
+
+def _with_own_axes(image: Image, layout: object) -> tuple[Image, tuple[int, ...]]:
+    """An image that skellamctl reordered for OME-Zarr is read as it was, to match its source."""
+    found = parse_versioned(json.dumps(layout), 1)
+    named = ome.named_axes(found["axes"])
+    if named is None or sorted(named) != sorted(image.axes):
+        return image, tuple(range(len(image.axes)))
+    colours = () if "S" in found["axes"] else image.channel_colours
+    image = replace(image, axes=found["axes"], opaque=found.get("opaque"), channel_colours=colours)
+    return image, ome.order_of(named)
+
+
+def read(path: Path, request: Request) -> list[Image]:
+    node = zarr.open(str(path.resolve()), mode="r")
+    attributes = dict(node.attrs)
+    record, names = attributes.pop(RECORD, None), getattr(node.metadata, "dimension_names", None)
+    if isinstance(node, zarr.Group):
+        levels = _levels(node, attributes)
+        array = node[levels[0].path]
+        image = Image(array, **ome.fields(ome_part(attributes), array.ndim))
+    else:
+        array, levels = node, [Level.of("", node)]
+        image = Image(array, ome.letters(names or attributes.get("_ARRAY_DIMENSIONS"), node.ndim))
+    order = tuple(range(array.ndim))
+    if LAYOUT in attributes:
+        image, order = _with_own_axes(image, attributes[LAYOUT])
+    windowed, pixels = (
+        request.prefers_windows(array.shape, array.dtype),
+        arrays.Stored(array, order),
+    )
+    arrays.check_chunks(array, path / levels[0].path)
+    source = Source(path, array.metadata.zarr_format, attributes, tuple(levels), order, names)
+    return [
+        replace(
+            image,
+            pixels=pixels if windowed else load(pixels),
+            record=None if record is None else Record.from_json(json.dumps(record)),
+            native={"zarr": source},
+            extras=_extras(source),
+        )
+    ]

@@ -1,0 +1,39 @@
+"""What is remembered of a store, to write another like it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+Shape = tuple[int, ...]
+RECORD = "skellamctl"
+LAYOUT = "skellamctl_layout"  # The image's own axes, where OME-Zarr orders or names them otherwise.
+
+
+@dataclass(frozen=True)
+class Level:
+    path: str
+    shape: Shape
+    chunks: Shape
+    shards: Shape | None
+
+    @classmethod
+    def of(cls, path: str, array: Any) -> "Level":
+        return cls(path, array.shape, array.chunks, array.shards)
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    version: int
+    attributes: dict[str, Any]
+    levels: tuple[Level, ...]  # Largest first. A plain array has one.
+    order: tuple[int, ...]  # Which of the image's axes each stored axis is.
+    dimension_names: tuple[str | None, ...] | None
+
+    @property
+    def is_ome(self) -> bool:
+        return "multiscales" in ome_part(self.attributes)
+
+
+def ome_part(attributes: dict[str, Any]) -> dict[str, Any]:
+    return attributes.get("ome", attributes)

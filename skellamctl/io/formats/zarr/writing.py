@@ -1,0 +1,144 @@
+"""Writes an image as its source was stored, or else as a new OME-Zarr image or plain array."""
+
+import copy
+import itertools
+import json
+import math
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from skellamctl.io.formats.zarr import arrays, ome, pyramid
+from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Shape, Source, ome_part
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Pending, whole
+
+_LARGEST_CHUNK, _LARGEST_SHARD = 2**23, 2**26  # Pixels. Each is written in one piece.
+_NESTED = {"name": "v2", "separator": "/"}  # OME-Zarr's names for chunks.
+
+
+def _model(image: Image) -> Source | None:
+    """The source, if the image still has its shape, so that its levels and labels hold."""
+    source, shape = image.native.get("zarr"), image.pixels.shape
+    if source is None or len(shape) != len(source.order):
+        return None
+    return source if tuple(shape[a] for a in source.order) == source.levels[0].shape else None
+
+
+def _becomes_ome(image: Image, extension: str) -> bool:
+    wanted = extension == ".ome.zarr" or bool(image.spacing or image.channel_names)
+    return wanted and ome.named_axes(image.axes) is not None
+
+
+def kept(images: Sequence[Image], extension: str) -> set[str]:
+    image, channels = images[0], {"zarr", "channel_names", "channel_colours"}
+    if (source := _model(image)) and source.is_ome:
+        return {*channels, *image.spacing, "ome-zarr"}
+    if _becomes_ome(image, extension):
+        return {
+            *channels,
+            *(a for a, (_, unit) in image.spacing.items() if ome.holds_step(a, unit)),
+        }
+    return {"zarr"}
+
+
+def _new_level(path: str, image: Image, order: Shape) -> Level:
+    shape = tuple(image.pixels.shape[axis] for axis in order)
+    sides = [{"Y": 512, "X": 512, "S": 4}.get(image.axes[axis], 1) for axis in order]
+    if len(shape) == 1:
+        sides = [512 * 512]
+    return Level(path, shape, tuple(map(min, sides, shape)), None)
+
+
+def _storage(level: Level, image: Image) -> dict[str, Any]:
+    chunks, shards = level.chunks, level.shards
+    if math.prod(chunks) > _LARGEST_CHUNK:
+        chunks, shards = arrays.halved(chunks, (1,) * len(chunks), _LARGEST_CHUNK // 8), None
+    shards = shards and arrays.halved(shards, chunks, _LARGEST_SHARD)
+    return {"shape": level.shape, "dtype": image.pixels.dtype, "chunks": chunks, "shards": shards}
+
+
+def _fill(array: Any, image: Image, order: Shape) -> None:
+    sink = arrays.Written(array, order)
+    if isinstance(image.pixels, Pending):
+        image.pixels.store(sink)
+    else:
+        sink[whole(image.pixels.shape)] = image.pixels
+
+
+def _like_source(store: Path, image: Image, source: Source, attributes: dict[str, Any]) -> None:
+    """An OME-Zarr image, with the source's pyramid and labels."""
+    del ome_part(attributes)["multiscales"][1:]
+    scales, paths = ome_part(attributes)["multiscales"][0], [level.path for level in source.levels]
+    scales["datasets"] = [level for level in scales["datasets"] if level["path"] in paths]
+    if len(paths) > 1 and scales.keys() & {"type", "metadata"}:  # They say how levels were made.
+        scales.pop("metadata", None)
+        scales["type"] = "mean"
+    options: dict[str, Any] = {"chunk_key_encoding": _NESTED}
+    if source.version == 3:
+        options = {"dimension_names": [axis["name"] for axis in scales["axes"]]}
+    group = zarr.create_group(str(store), zarr_format=source.version, attributes=attributes)
+    levels = [group.create_array(n.path, **_storage(n, image), **options) for n in source.levels]
+    _fill(levels[0], image, source.order)
+    for larger, smaller in itertools.pairwise(levels):
+        pyramid.reduce(larger, smaller)
+    for folder, _, names in os.walk(source.path / "labels", followlinks=True):
+        # File by file, so that a read-only source does not make a store that cannot be replaced.
+        copied = store / Path(folder).relative_to(source.path)
+        copied.mkdir(exist_ok=True)
+        for name in names:
+            shutil.copyfile(Path(folder, name), copied / name)
+
+
+def _new_ome(store: Path, image: Image, named: str, attributes: dict[str, Any]) -> None:
+    order = ome.order_of(named)
+    attributes["multiscales"] = ome.multiscales(image, named)
+    if image.axes != "".join(named[axis] for axis in order):
+        attributes[LAYOUT] = {"schema": 1, "axes": image.axes, "opaque": image.opaque}
+    group = zarr.create_group(str(store), zarr_format=2, attributes=attributes)
+    source = _model(image)
+    same = source is not None and source.order == order
+    level = source.levels[0] if source and same else _new_level("", image, order)
+    storage = _storage(level, image) | {"shards": None}
+    array = group.create_array("0", **storage, chunk_key_encoding=_NESTED)
+    _fill(array, image, order)
+    if channels := ome.omero(image, named, array):
+        group.attrs["omero"] = channels
+
+
+def _plain(store: Path, image: Image, attributes: dict[str, Any]) -> None:
+    source, order = _model(image), tuple(range(len(image.axes)))
+    version, names = source.version if source else 2, list(image.axes.lower())
+    options = _storage(source.levels[0] if source else _new_level("", image, order), image)
+    if version == 2:
+        attributes.setdefault("_ARRAY_DIMENSIONS", names)
+    elif source and source.dimension_names:
+        options["dimension_names"] = source.dimension_names
+    elif len(set(names)) == len(names):
+        options["dimension_names"] = names
+    array = zarr.create_array(str(store), zarr_format=version, attributes=attributes, **options)
+    _fill(array, image, order)
+
+
+def write(path: Path, images: Sequence[Image], extension: str) -> None:
+    image, store = images[0], path.resolve()
+    attributes = copy.deepcopy(image.native["zarr"].attributes) if "zarr" in image.native else {}
+    if image.record is not None:
+        attributes[RECORD] = json.loads(image.record.to_json())
+    if (source := _model(image)) and source.is_ome:
+        _like_source(store, image, source, attributes)
+        return
+    for stale in ("ome", "multiscales", "omero", LAYOUT):
+        attributes.pop(stale, None)
+    named = ome.named_axes(image.axes)
+    if named and _becomes_ome(image, extension):
+        attributes.pop("_ARRAY_DIMENSIONS", None)
+        _new_ome(store, image, named, attributes)
+    elif extension == ".ome.zarr":
+        raise SkellamError(f"OME-Zarr cannot hold axes {image.axes}; write .zarr instead")
+    else:
+        _plain(store, image, attributes)
