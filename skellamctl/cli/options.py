@@ -137,7 +137,7 @@ reading = together(
         "Input",
         "--hdu",
         metavar="H",
-        help="One FITS extension, by number or name.  [default: every image]",
+        help="One FITS extension, by number or name.  [default: all but masks, errors and weights]",
     ),
     option(
         "Input",

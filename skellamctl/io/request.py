@@ -18,6 +18,7 @@ class Request:
     hdu: str | None = None
     column: str | None = None
     windows: bool = False  # Even for a small image.
+    ancillary: bool = False  # Also the planes that hold masks, errors or exposures.
 
     def prefers_windows(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         check_pixel_count(shape)

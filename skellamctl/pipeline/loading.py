@@ -59,7 +59,8 @@ def overlay(
     if path is None:
         return None
     with prefix_errors(f"{name} {path}"):
-        image = counterpart(io.read(path, Request(memory)), *place)
+        # The counts in a file must not be taken for the mask or exposure that lies beside them.
+        image = counterpart(io.read(path, Request(memory, ancillary=name != "dark frame")), *place)
         pixels = image.pixels
         if name == "mask" and "S" in image.axes and "S" not in layout.axes:  # Painted in an editor.
             pixels = np.moveaxis(

@@ -1,0 +1,82 @@
+"""The header cards that give an image's axes, steps and record."""
+
+from typing import Any
+
+from skellamctl.io import units
+from skellamctl.model.image import Image
+
+RECORD = "SKELLAM"
+_AXES = "SKELAXES"
+_SPECTRAL = tuple("ENER FREQ WAV AWAV VRAD VOPT VELO ZOPT STOKES PI PHA CHAN BAND".split())
+_LINEAR = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME"}  # CTYPE, for axes that have a step.
+_SPELLED = {"µm": "um", "Å": "Angstrom", **{u: u for u in "pm nm mm cm m ms s min h".split()}}
+# They describe the stored values that are being replaced.
+_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", RECORD)
+_SUMS = ("CHECKSUM", "DATASUM", "ZHECKSUM", "ZDATASUM")
+
+
+def _kind(header: Any, number: int) -> str:
+    return str(header.get(f"CTYPE{number}", "")).upper()
+
+
+def axes_of(header: Any, ndim: int) -> str:
+    if header.get(_AXES):
+        return str(header[_AXES])
+    axes = "YX"[-ndim:]
+    for number in range(3, ndim + 1):
+        kind = _kind(header, number)
+        letters = "CEH" if kind.startswith(_SPECTRAL) else "T" if kind.startswith("TIME") else ""
+        axes = next((letter for letter in letters if letter not in axes), "Q") + axes
+    return axes
+
+
+def spacing_of(header: Any, axes: str) -> dict[str, tuple[float, str]]:
+    """Steps in length or time. Those on the sky or along a spectrum stay in the header."""
+    steps = {}
+    for number, axis in enumerate(reversed(axes), 1):
+        step, unit = header.get(f"CDELT{number}"), header.get(f"CUNIT{number}")
+        plain = not any(f"{matrix}{number}_{number}" in header for matrix in ("PC", "CD"))
+        if plain and unit and step and _kind(header, number) == _LINEAR.get(axis):
+            steps[axis] = abs(float(step)), units.canonical(str(unit))
+    return steps
+
+
+def storable_steps(image: Image) -> dict[str, tuple[float, str]]:
+    """The image's steps, in units that FITS has."""
+    steps = {}
+    for axis in _LINEAR.keys() & image.spacing.keys() & set(image.axes):
+        own, base = image.spacing[axis], "s" if axis == "T" else "m"
+        if units.in_unit(own, base):
+            unit = own[1] if own[1] in _SPELLED else base
+            steps[axis] = units.in_unit(own, unit), _SPELLED[unit]
+    return steps
+
+
+def add_steps(header: Any, image: Image) -> None:
+    """As a linear WCS, which must name every axis."""
+    steps = storable_steps(image)
+    if not steps:
+        return
+    header["WCSAXES"] = len(image.axes)
+    for number, axis in enumerate(reversed(image.axes), 1):
+        step, unit = steps.get(axis, (1.0, ""))
+        cards = {"CTYPE": _LINEAR.get(axis, ""), "CRPIX": 1.0, "CRVAL": 0.0, "CDELT": step}
+        header.update({f"{key}{number}": value for key, value in (cards | {"CUNIT": unit}).items()})
+
+
+def is_summed(header: Any) -> bool:
+    return any(key in header for key in _SUMS)
+
+
+def renewed(old: Any, image: Image) -> Any:
+    """A copy of a header that is true of `image`."""
+    header = old.copy()
+    for key in (*_STALE, *_SUMS):
+        header.remove(key, ignore_missing=True, remove_all=True)
+    if image.axes != axes_of(header, len(image.axes)):
+        header[_AXES] = (image.axes, "axes, slowest first")
+    if image.record is not None:
+        header.setdefault("LONGSTRN", ("OGIP 1.0", "long strings go on in CONTINUE cards"))
+        header[RECORD] = image.record.to_json()
+        header.add_history(f"skellamctl: {image.history or image.record.kind}")
+    return header

@@ -1,0 +1,79 @@
+"""Reads a FITS file's images as physical values, with NaN where they are blank."""
+
+import threading
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from skellamctl.io.formats.fits import blocks, cards, choosing
+from skellamctl.io.raw import RawArray
+from skellamctl.io.request import Request
+from skellamctl.model.image import Image, Mapped, Window
+from skellamctl.model.record import Record
+
+
+def _physical(scale: float, zero: float, blank: int | None, stored: np.ndarray) -> np.ndarray:
+    stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
+    bits, kind = 8 * stored.dtype.itemsize, stored.dtype.kind
+    if scale == 1 and blank is None:
+        if zero == 0:
+            return stored
+        if kind == "i" and zero == 2 ** (bits - 1):  # FITS's way to store unsigned integers.
+            return stored.view(f"u{bits // 8}") ^ np.array(zero, f"u{bits // 8}")
+    values = (stored * float(scale) + zero).astype(np.result_type(stored, np.float32))
+    return values if blank is None or kind == "f" else np.where(stored == blank, np.nan, values)
+
+
+class _Tiles:
+    """Windows of a tile-compressed image."""
+
+    def __init__(self, path: Path, index: int, dtype: np.dtype) -> None:
+        self._hdu = fits.open(path, memmap=False, do_not_scale_image_data=True)[index]
+        self.shape, self.dtype, self._lock = self._hdu.shape, dtype, threading.Lock()
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        with self._lock:
+            return self._hdu.section[window]
+
+
+def _image(path: Path, hdus: Any, index: int, request: Request) -> Image:
+    hdu = hdus[index]
+    header, stored = hdu.header, np.dtype(blocks.TYPES[hdu.header["BITPIX"]])
+    convert = partial(
+        _physical, header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
+    )
+    with path.open("rb") as file:
+        plain = file.read(6) == b"SIMPLE"
+    pixels: Any
+    # The images of a mosaic are all open at once, so they share the allowance.
+    if not request.prefers_windows((len(hdus), *hdu.shape), stored) or not plain:
+        request.check_fits_whole(hdu.shape, stored.itemsize)
+        pixels = convert(hdu.data)
+    elif isinstance(hdu, fits.CompImageHDU):
+        pixels = Mapped(_Tiles(path, index, stored), convert, convert(np.zeros(1, stored)).dtype)
+    else:
+        raw = RawArray(path, hdu.fileinfo()["datLoc"], hdu.shape, stored).checked()
+        pixels = Mapped(raw, convert, convert(np.zeros(1, stored)).dtype)
+    axes = cards.axes_of(header, len(hdu.shape))
+    return Image(
+        pixels,
+        axes,
+        Record.from_json(header[cards.RECORD]) if cards.RECORD in header else None,
+        spacing=cards.spacing_of(header, axes),
+        name=f"{index} ({hdu.name})" if hdu.name else str(index),
+        native={"fits": (path, index)},
+    )
+
+
+def read(path: Path, request: Request) -> list[Image]:
+    cautions = blocks.check_whole(path)
+    with blocks.opened(path) as hdus:
+        chosen, doubts = choosing.choose(hdus, request)
+        return [
+            replace(_image(path, hdus, index, request), cautions=cautions + doubts)
+            for index in chosen
+        ]

@@ -1,0 +1,118 @@
+"""Writes FITS one HDU at a time: each image anew, and the source's other HDUs as they are."""
+
+import gzip
+import io
+import shutil
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from astropy.io import fits
+
+from skellamctl.io.formats.fits import blocks, cards
+from skellamctl.io.raw import RawArray
+from skellamctl.model.image import Image, Mapped, Pending
+
+
+def _less(zero: int, values: np.ndarray) -> np.ndarray:
+    return values.astype(np.int64) - zero if zero else values
+
+
+def _add_by_windows(file: BinaryIO, hdu: Any, pixels: Pending) -> None:
+    """`hdu` has one pixel that stands in for all."""
+    for number, extent in enumerate(reversed(pixels.shape), 1):
+        hdu.header[f"NAXIS{number}"] = extent
+    file.write(hdu.header.tostring().encode("ascii"))
+    stored = np.dtype(blocks.TYPES[hdu.header["BITPIX"]])
+    raw = RawArray(Path(file.name), file.tell(), pixels.shape, stored)
+    file.seek(raw.end + -raw.end % blocks.BLOCK)
+    file.truncate()
+    pixels.store(Mapped(raw, partial(_less, int(hdu.header.get("BZERO", 0))), pixels.dtype))
+
+
+def _add_whole(file: BinaryIO, hdu: Any, summed: bool) -> None:
+    # astropy writes an extension only after a primary HDU, which is kept only to open a file.
+    lead = [] if isinstance(hdu, fits.PrimaryHDU) else [fits.PrimaryHDU()]
+    content = io.BytesIO()
+    fits.HDUList([*lead, hdu]).writeto(content, output_verify="ignore")
+    content.seek(0)
+    with blocks.opened(content, stored=True) as written:
+        if lead and not file.tell():
+            blocks.copy_hdu(written[0], file)
+        if summed:  # Of the HDU as it is stored, which for a compressed image is a table.
+            written[-1].add_checksum(when="skellamctl")  # No date, so reruns agree.
+        file.write(written[-1].header.tostring().encode("ascii"))
+        with content.getbuffer() as view:
+            file.write(view[written[-1].fileinfo()["datLoc"] :])
+
+
+def _add(
+    file: BinaryIO, image: Image, old: Any, *, compress: bool, extend: bool, summed: bool = False
+) -> None:
+    header, pixels = cards.renewed(old, image), image.pixels
+    windowed = isinstance(pixels, Pending)
+    data = np.zeros((1,) * len(pixels.shape), pixels.dtype) if windowed else pixels
+    if compress and not windowed:  # Without quantisation, which is lossy and the default.
+        hdu = fits.CompImageHDU(data, header, compression_type="GZIP_2", quantize_level=0)
+    elif file.tell():
+        hdu = fits.ImageHDU(data, header)
+    else:
+        hdu = fits.PrimaryHDU(data, header)
+        if extend:
+            hdu.header.set("EXTEND", True, after=f"NAXIS{data.ndim}")
+    hdu.verify("silentfix+ignore")
+    if windowed:
+        _add_by_windows(file, hdu, pixels)
+    else:
+        _add_whole(file, hdu, summed)
+
+
+def _write_new(file: BinaryIO, images: Sequence[Image], packed: bool) -> None:
+    for image in images:
+        header = fits.Header()
+        cards.add_steps(header, image)
+        _add(file, image, header, compress=packed, extend=len(images) > 1)
+
+
+def _write_over(file: BinaryIO, source: Path, images: Sequence[Image], packed: bool) -> None:
+    replacements = {image.native["fits"][1]: image for image in images}
+    with blocks.opened(source, stored=True) as stored, blocks.opened(source) as decoded:
+        for index, hdu in enumerate(stored):
+            if index not in replacements:
+                blocks.copy_hdu(hdu, file)
+                continue
+            _add(
+                file,
+                replacements[index],
+                decoded[index].header,
+                compress=packed or isinstance(decoded[index], fits.CompImageHDU),
+                extend=len(stored) > 1,
+                summed=cards.is_summed(hdu.header),
+            )
+
+
+def _write_unzipped(path: Path, images: Sequence[Image], packed: bool) -> None:
+    with path.open("wb") as file:
+        if "fits" in images[0].native:
+            _write_over(file, images[0].native["fits"][0], images, packed)
+        else:
+            _write_new(file, images, packed)
+
+
+def write(path: Path, images: Sequence[Image], extension: str) -> None:
+    if not extension.endswith(".gz"):
+        _write_unzipped(path, images, packed=extension.endswith(".fz"))
+        return
+    plain = path.with_suffix(".fits.partial")
+    try:
+        _write_unzipped(plain, images, packed=False)
+        with (
+            plain.open("rb") as data,
+            path.open("wb") as file,
+            gzip.GzipFile("", "wb", 1, file, mtime=0) as packed,
+        ):
+            shutil.copyfileobj(data, packed)
+    finally:
+        plain.unlink(missing_ok=True)
