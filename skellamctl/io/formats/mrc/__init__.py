@@ -1,0 +1,6 @@
+"""MRC maps, tomograms and image stacks."""
+
+from skellamctl.io.formats.mrc.reading import read
+from skellamctl.io.formats.mrc.writing import write
+
+__all__ = ["read", "write"]
