@@ -18,6 +18,7 @@ _NUMBER = re.compile(
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?")
 _COMMENT = re.compile(r"\s*(%|```|sep=|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's #DIV/0!
+_STATED_GAPS = {"nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A"}  # Never a heading, as Na may be.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -29,6 +30,7 @@ class Table:
     lines: list[int]  # Where each row is in the file.
     delimiter: str
     decimal: str
+    blank_lines: tuple[int, ...] = ()  # Bare ones within the data, which were taken for rows.
 
     def number(self, cell: str) -> float | None:
         """NaN for an empty cell, None for text."""
@@ -73,11 +75,12 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _delimiter(lines: list[str]) -> str:
     """The first that cuts most lines into numbers. A lone column gets one that it cannot hold."""
-    probe = lines[len(lines) // 2 :][:50]
+    filled = [line for line in lines if any(map(str.isdigit, line))]
+    probe = filled[len(filled) // 2 :][:50]
     for delimiter in _DELIMITERS:
         rows = [_split(line, delimiter) for line in probe]
         if sum(len(row) > 1 and _numeric_cells(row) > 0 for row in rows) > len(rows) / 2:
-            widths = {len(_split(line, ",")) for line in lines if any(map(str.isdigit, line))}
+            widths = {len(_split(line, ",")) for line in filled}
             title_only = not any(map(str.isdigit, lines[0])) and "," not in lines[0]
             one_column = (
                 widths <= {1, 2}
@@ -128,12 +131,32 @@ def _is_damaged_data(row: list[str], width: int) -> bool:
     return len(row) == width and _numeric_cells(row) > 0 and not (width > 3 and _rises(row[1:]))
 
 
-def parse(data: bytes) -> Table:
-    numbered = [
-        (n, line)
-        for n, line in enumerate(re.split("\r\n|\r|\n", _decoded(data)), 1)
-        if line.strip(' \t;,|"\xa0')
+def _is_stated_gap(row: list[str]) -> bool:
+    cells = {cell.strip() for cell in row} - {""}
+    return bool(cells) and cells <= _STATED_GAPS
+
+
+def _empty_rows(text: list[str], filled: list[int], start: int, lone: bool) -> list[int]:
+    """The lines after `start` that hold a row's place, though nothing is on them."""
+    found = []
+    between = [
+        [n for n in range(a + 1, b) if not _COMMENT.match(text[n - 1])]
+        for a, b in itertools.pairwise(filled)
     ]
+    bare = [[n for n in lines if not text[n - 1].strip(" ")] for lines in between]
+    # Blank lines that follow every row are the file's spacing, as where lines end in CR CR LF.
+    spacing = min(map(len, bare), default=0)
+    for lines in between:
+        found += lines[spacing :: spacing + 1][: len(lines) // (spacing + 1)]
+    if lone:  # Around the data, only a quoted empty cell is surely one, and not a margin.
+        around = (*range(start + 1, filled[0]), *range(filled[-1] + 1, len(text) + 1))
+        found += [n for n in around if text[n - 1].strip() == '""']
+    return found
+
+
+def parse(data: bytes) -> Table:
+    text = re.split("\r\n|\r|\n", _decoded(data))
+    numbered = [(n, line) for n, line in enumerate(text, 1) if line.strip(' \t;,|"\xa0')]
     body = [(n, line) for n, line in numbered if not _COMMENT.match(line)]
     delimiter = _delimiter([line for _, line in body]) if body else ","
     rows = [_split(line, delimiter) for _, line in body]
@@ -153,6 +176,8 @@ def parse(data: bytes) -> Table:
         )
 
     first = next(n for n, row in enumerate(rows) if is_data(row))
+    while first and _is_stated_gap(rows[first - 1]):
+        first -= 1
     if first and _is_damaged_data(rows[first - 1], width):
         first -= 1
     named = (
@@ -169,7 +194,11 @@ def parse(data: bytes) -> Table:
                 f"line {line} has {len(row)} values and most have {width}; "
                 "complete or remove that line"
             )
-    kept = [([*row, ""])[:width] for row in rows[first:]]
+    empty = _empty_rows(text, lines, body[first - 1][0] if first else 0, width == 1)
+    by_line = {n: [*row, ""][:width] for n, row in zip(lines, rows[first:], strict=True)}
+    by_line |= {n: [""] * width for n in empty}
+    lines = sorted(by_line)
+    kept = [by_line[n] for n in lines]
     return Table(
         [line for n, line in numbered if n < body[first - named][0]],
         (rows[first - 1] + [""])[:width] if named else None,
@@ -177,4 +206,5 @@ def parse(data: bytes) -> Table:
         lines,
         delimiter,
         _decimal_mark(kept, lines),
+        tuple(n for n in empty if not text[n - 1].strip(" ")),
     )
