@@ -37,8 +37,9 @@ def identify(path: Path) -> Format:
     if not status.st_size:
         raise SkellamError("the file is empty; copy or export it again")
     with path.open("rb") as file:
-        found = families.by_content(file.read(132))
+        head = file.read(132)
     named = BY_EXTENSION.get(families.split_name(path.name)[1])
+    found = families.by_content(head, guess=named is None)
     if named and found and found.module != named.module and found.name != "DICOM":
         raise SkellamError(
             f"it holds {found.name} data, not {named.name}; "
@@ -125,7 +126,7 @@ def write(path: Path, images: Sequence[Image]) -> list[str]:
     encoded, cautions = zip(*(encoding.for_format(image, family) for image in images), strict=True)
     with atomic.staged(path) as scratch:
         try:
-            _module(family).write(scratch, encoded, extension)
+            cautions += tuple(_module(family).write(scratch, encoded, extension) or ())
         except ImportError as error:
             raise _unreadable(family, error) from error
         # The sidecar goes first: an output that exists is then always complete.

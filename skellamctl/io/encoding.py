@@ -88,12 +88,11 @@ def for_format(image: Image, family: Format) -> tuple[Image, str | None]:
             f"{family.name} cannot hold {dtype.name}; choose another --dtype, or write .tif"
         )
     assert family.types is not None
-    colour_dicom = family.name == "DICOM" and "S" in image.axes
-    stored = np.dtype(family.types[0 if colour_dicom else -1])
+    if family.name == "DICOM" and "S" not in image.axes:
+        return image, None  # Its writer chooses the levels, to fit the source's rescale.
+    stored = np.dtype(family.types[0 if family.name == "DICOM" else -1])
     result = _stretched(image, stored)
     assert result.record is not None
-    if family.name == "DICOM" and not colour_dicom:  # Every viewer applies its rescale.
-        return result, None
     if image.white and result.record.stretch == np.iinfo(stored).max / image.white:
         return result, lossy
     return result, (

@@ -1,5 +1,6 @@
 """The format families: their extensions, their modules, and what they can hold."""
 
+import struct
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -96,9 +97,22 @@ def is_store(path: Path) -> bool:
     return path.suffix.lower() == ".zarr" or any((path / marker).exists() for marker in markers)
 
 
-def by_content(head: bytes) -> Format | None:
-    """The family that a file's first 132 bytes point to."""
-    if head[128:132] == b"DICM":
+def _is_bare_dicom(head: bytes) -> bool:
+    """A data set with no preamble opens with an early element of group 2 or 8."""
+    head = head.removeprefix(b"DICM")
+    if len(head) < 8:
+        return False
+    for order in "<>":
+        group, element, length = struct.unpack_from(f"{order}HHI", head)
+        typed = head[4:6] in (b"UL", b"OB", b"UI", b"CS", b"DA", b"SH", b"LO")
+        if group in (2, 8) and element <= 0x20 and (typed or (order == "<" and length <= 128)):
+            return True
+    return False
+
+
+def by_content(head: bytes, guess: bool = True) -> Format | None:
+    """The family that a file's first 132 bytes point to; without `guess`, only by a signature."""
+    if head[128:132] == b"DICM" or (guess and _is_bare_dicom(head)):
         return BY_EXTENSION[".dcm"]
     return next((family for family in FORMATS if head.startswith(family.magic)), None)
 

@@ -49,6 +49,11 @@ def _record(image: Image, simulation: Simulation, task: Simulating) -> Record:
     return Record("noisy", scale, task.seed, detector.gain, detector.offset, detector.read_noise)
 
 
+def _terms(task: Simulating) -> str:
+    given = vars(task.dose) | vars(task.detector)
+    return ", ".join(f"{name} {value}" for name, value in given.items() if value)
+
+
 def _simulate(
     task: Simulating, target: Target, spare: Target | None, views: str | None, resources: Resources
 ) -> Result:
@@ -77,7 +82,7 @@ def _simulate(
                 image,
                 pixels=pixels,
                 record=record,
-                history=f"noise simulated, version {__version__}",
+                history=f"noise simulated ({_terms(task)}), version {__version__}",
             )
         )
     warnings = loading.save(path, outputs)

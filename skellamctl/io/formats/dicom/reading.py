@@ -1,0 +1,128 @@
+"""Reads DICOM pixels in their modality's units, with NaN where they are padding."""
+
+import io
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom import uid
+from pydicom.encaps import parse_fragments
+from pydicom.pixels.utils import get_expected_length
+
+from skellamctl.io.formats.dicom import meaning
+from skellamctl.io.raw import TRUNCATED
+from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import LOSSY, Image
+from skellamctl.model.record import Record
+
+GROUP, CREATOR = 0x0099, "skellamctl"  # The private block that holds the record.
+PIXEL_DATA = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
+_SYNTAXES = {  # By whether value types are implicit, and whether it is little-endian.
+    (True, True): uid.ImplicitVRLittleEndian,
+    (False, True): uid.ExplicitVRLittleEndian,
+    (False, False): uid.ExplicitVRBigEndian,
+}
+_BEST_RLE_RATIO = 64
+
+
+def _dataset(path: Path) -> Any:
+    """Older archives hold bare data sets, with no preamble and often no transfer syntax."""
+    with path.open("rb") as file:
+        head = file.read(132)
+    unled = head.startswith(b"DICM") and head[128:] != b"DICM"
+    dataset = pydicom.dcmread(io.BytesIO(path.read_bytes()[4:]) if unled else path, force=True)
+    if not dataset.file_meta.get("TransferSyntaxUID"):
+        dataset.file_meta.TransferSyntaxUID = _SYNTAXES[dataset.original_encoding]
+    if any(element.is_raw and element.is_implicit_VR for element in dataset.elements()):
+        # Whatever the syntax claims, these must be given their value types when written.
+        dataset.set_original_encoding(True, True, dataset.original_character_set)
+    # ACR-NEMA, which they often follow, did without these.
+    dataset.setdefault("SamplesPerPixel", 1)
+    dataset.setdefault("PhotometricInterpretation", "MONOCHROME2")
+    return dataset
+
+
+def _check_whole(dataset: Any, frames: int) -> None:
+    content = next((dataset.get(key) for key in PIXEL_DATA if key in dataset), None)
+    if not content or "Rows" not in dataset:
+        raise SkellamError("it holds no pixels: it is truncated or not an image; export it again")
+    syntax, needed = dataset.file_meta.TransferSyntaxUID, get_expected_length(dataset)
+    if syntax in uid.UncompressedTransferSyntaxes:
+        short = len(content) < needed
+    elif syntax in uid.MPEGTransferSyntaxes:
+        raise SkellamError("it holds video, which cannot be read; export its frames uncompressed")
+    else:  # The first fragment is the table of offsets.
+        short = parse_fragments(content)[0] - 1 < frames
+        short |= syntax == uid.RLELossless and _BEST_RLE_RATIO * len(content) < needed
+    if short:
+        raise SkellamError(TRUNCATED)
+
+
+def _frame_axis(dataset: Any) -> str:
+    if max(dataset.get(key) or 1 for key in ("NumberOfDetectors", "NumberOfEnergyWindows")) > 1:
+        return "H"  # Heads and windows are never mixed.
+    return "Z" if "SliceVector" in dataset else "T" if "TimeSliceVector" in dataset else "Q"
+
+
+def _spacing(dataset: Any, axes: str) -> dict[str, tuple[float, str]]:
+    measures = meaning.in_frame_groups(dataset, "PixelMeasuresSequence")[0]
+    sides = measures.get("PixelSpacing") or dataset.get("ImagerPixelSpacing") or ()
+    steps = dict(zip("YX", np.ravel(sides), strict=False))
+    if "Z" in axes:
+        steps["Z"] = measures.get("SpacingBetweenSlices")
+    return {axis: (abs(float(step)), "mm") for axis, step in steps.items() if step}
+
+
+def _doubtful_padding(dataset: Any, levels: np.ndarray) -> tuple[str, ...]:
+    """Padding should lie outside the data, but some cameras name 0, which is also a count."""
+    ends = meaning.padding_range(dataset, levels.dtype)
+    if ends is None or ends.any() or (levels == 1).sum() <= 0.01 * np.count_nonzero(levels):
+        return ()
+    return (
+        "its padding value is 0, so counts of 0 were left out and dim parts come out too bright; "
+        "remove PixelPaddingValue if they are real",
+    )
+
+
+def _levels(dataset: Any) -> np.ndarray:
+    try:
+        return dataset.pixel_array
+    except RuntimeError as error:  # Every decoder has failed, or there is none.
+        raise SkellamError(
+            f"its pixels cannot be decoded as {dataset.file_meta.TransferSyntaxUID.name}; "
+            "export it again, uncompressed"
+        ) from error
+
+
+def _image(dataset: Any) -> Image:
+    levels, colour = _levels(dataset), dataset.SamplesPerPixel > 1
+    pixels, missing = meaning.values_of(dataset, levels), meaning.padded(dataset, levels)
+    axes = _frame_axis(dataset) * (levels.ndim - colour > 2) + "YX" + "S" * colour
+    record = None
+    if CREATOR in dataset.private_creators(GROUP):
+        record = Record.from_json(dataset.private_block(GROUP, CREATOR)[0].value)
+        if not colour:  # The rescale has undone the stretch already.
+            missing |= levels == record.blank
+            record = replace(record, stretch=1.0, zero=0.0, blank=None)
+    lossy = (LOSSY,) * (dataset.get("LossyImageCompression") == "01")
+    return Image(
+        np.where(missing, np.float32("nan"), pixels) if missing.any() else pixels,
+        axes,
+        record,
+        spacing=_spacing(dataset, axes),
+        cautions=lossy + (() if record else _doubtful_padding(dataset, levels)),
+        native={"dicom": dataset},
+    )
+
+
+def read(path: Path, request: Request) -> list[Image]:
+    with warnings.catch_warnings(action="ignore"):  # Of odd values that do not matter here.
+        dataset = _dataset(path)
+        frames = int(dataset.get("NumberOfFrames") or 1)
+        _check_whole(dataset, frames)
+        request.check_fits_whole((frames, dataset.Rows, dataset.Columns), 8)
+        return [_image(dataset)]

@@ -1,0 +1,231 @@
+"""DICOM through the command, checked with pydicom and with dicom3tools' dciodvfy."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pydicom
+import pytest
+from pydicom import Dataset, uid
+from pydicom.pixels import apply_modality_lut
+
+from skellamctl import denoise
+
+SH = "denoise -m sh --gain 1 "
+STORAGE = {
+    "CT": uid.CTImageStorage,
+    "PT": uid.PositronEmissionTomographyImageStorage,
+    "NM": uid.NuclearMedicineImageStorage,
+    "DX": uid.DigitalXRayImageStorageForProcessing,
+}
+BUNDLED = Path(pydicom.__file__).parent / "data/test_files"
+pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
+needs_dciodvfy = pytest.mark.skipif(not shutil.which("dciodvfy"), reason="needs dicom3tools")
+
+
+def item(**fields):
+    dataset = Dataset()
+    dataset.update(fields)
+    return dataset
+
+
+def scan(modality, pixels, name="a.dcm", bits=16, **fields):
+    dataset = item(SOPClassUID=STORAGE[modality], Modality=modality, SeriesInstanceUID="1.2.3")
+    dataset.set_pixel_data(pixels, "MONOCHROME2", bits)
+    dataset.update({"ImageType": ["ORIGINAL", "PRIMARY"], **fields})
+    dataset.save_as(name, enforce_file_format=True)
+    return dataset
+
+
+def mapping(**fields):
+    ends = {"RealWorldValueFirstValueMapped": 0, "RealWorldValueLastValueMapped": 99}
+    return [item(**ends, **fields)]
+
+
+def expected(values):
+    return denoise(values, method="sh", gain=1)
+
+
+def rescaled(dataset):
+    return apply_modality_lut(dataset.pixel_array, dataset)
+
+
+@pytest.mark.parametrize("options", ["", "--dtype int16"])
+@pytest.mark.parametrize("limit", [{}, {"PixelPaddingRangeLimit": -1990}])
+def test_ct_keeps_its_units_and_its_padding(limit, options, cli, rng):
+    stored = rng.poisson(1024, (32, 32)).astype("i2")
+    stored[:, :8] = -2000 + bool(limit) * np.arange(8)
+    scan("CT", stored, RescaleSlope=1, RescaleIntercept=-1024, PixelPaddingValue=-2000, **limit)
+    cli(SH + f"a.dcm --offset -1024 -o b.dcm {options}")
+    out = pydicom.dcmread("b.dcm")
+    np.testing.assert_array_equal(out.pixel_array == out.PixelPaddingValue, stored < 0)
+    assert out.get("RescaleType", "HU") == "HU"
+    assert rescaled(out)[:, :8].max() < -1024 and abs(rescaled(out)[:, 8].mean()) < 15
+
+
+@pytest.mark.parametrize("options", ["", "--dtype uint16"])
+def test_masked_pixels_become_padding_and_zeros_do_not(options, cli, counts):
+    counts[:, :20] = 0
+    scan("NM", counts, PixelPaddingValue=60000)
+    np.save("mask.npy", counts != 7)
+    cli(SH + "a.dcm --mask mask.npy -o b.dcm")
+    cli(SH + f"b.dcm -o c.dcm {options}")
+    out = pydicom.dcmread("c.dcm")
+    np.testing.assert_array_equal(out.pixel_array == out.PixelPaddingValue, counts == 7)
+
+
+def test_a_padding_value_that_is_also_a_count_warns(cli, rng):
+    scan("NM", rng.poisson(1, (32, 32)).astype("u2"), PixelPaddingValue=0)
+    assert "padding value is 0" in cli(SH + "a.dcm").err
+
+
+@pytest.mark.parametrize("shift", [0, -8])
+def test_pet_has_no_intercept_and_a_true_mapping(shift, cli, counts):
+    stored = counts.astype("i2") + shift
+    line = mapping(RealWorldValueSlope=0.25, RealWorldValueIntercept=3.0)
+    scan("PT", stored, RescaleSlope=2, RescaleIntercept=0, RealWorldValueMappingSequence=line)
+    cli(SH + f"a.dcm --offset {2 * shift} -o b.npy")
+    assert "rescale" not in cli(SH + f"a.dcm --offset {2 * shift} -o b.dcm").err
+    out, exact = pydicom.dcmread("b.dcm"), np.load("b.npy")
+    assert out.RescaleIntercept == 0
+    np.testing.assert_allclose(rescaled(out), exact, atol=2e-3)
+    (line,) = out.RealWorldValueMappingSequence
+    mapped = out.pixel_array * line.RealWorldValueSlope + line.RealWorldValueIntercept
+    np.testing.assert_allclose(mapped, exact / 2 * 0.25 + 3, atol=1e-3)
+    assert line.RealWorldValueLastValueMapped >= out.pixel_array.max()
+
+
+def test_frames_with_their_own_slopes_share_a_true_mapping(cli, counts):
+    slopes = np.array([1.0, 4.0])
+    rescales = (item(RescaleSlope=s, RescaleIntercept=0, RescaleType="US") for s in slopes)
+    line = mapping(RealWorldValueSlope=0.5, RealWorldValueIntercept=0.0)
+    scan(
+        "PT",
+        np.stack([counts] * 2),
+        SOPClassUID=uid.EnhancedPETImageStorage,
+        SharedFunctionalGroupsSequence=[item(RealWorldValueMappingSequence=line)],
+        PerFrameFunctionalGroupsSequence=[
+            item(PixelValueTransformationSequence=[rescale]) for rescale in rescales
+        ],
+    )
+    cli(SH + "a.dcm -o b.dcm")
+    out, exact = pydicom.dcmread("b.dcm"), expected(slopes[:, None, None] * counts)
+    (line,) = out.SharedFunctionalGroupsSequence[0].RealWorldValueMappingSequence
+    for n, group in enumerate(out.PerFrameFunctionalGroupsSequence):
+        stored, rescale = out.pixel_array[n], group.PixelValueTransformationSequence[0]
+        np.testing.assert_allclose(stored * float(rescale.RescaleSlope), exact[n], atol=2e-3)
+        np.testing.assert_allclose(
+            stored * line.RealWorldValueSlope, exact[n] / slopes[n] * 0.5, atol=1e-3
+        )
+
+
+@pytest.mark.parametrize(
+    ("modality", "fields"),
+    [
+        ("DX", {"RescaleSlope": 1, "RescaleIntercept": 0}),
+        ("NM", {"RealWorldValueMappingSequence": mapping(RealWorldValueLUTData=[1.0] * 100)}),
+    ],
+)
+def test_levels_stay_where_the_standard_or_a_table_fixes_them(modality, fields, cli, counts):
+    scan(modality, counts, bits=12, **fields)
+    assert "rounded" in cli(SH + "a.dcm -o b.dcm").err
+    out = pydicom.dcmread("b.dcm")
+    np.testing.assert_array_equal(out.pixel_array, np.rint(expected(counts)))
+    assert out.BitsStored == 12 and {key: out.get(key) for key in fields} == fields
+
+
+def test_a_modality_table_stays_true(cli, counts):
+    table = item(ModalityLUTType="US")
+    table.add_new("LUTDescriptor", "US", [64, 0, 16])
+    table.add_new("LUTData", "US", [*range(189, -1, -3)])
+    source = scan("DX", counts, ModalityLUTSequence=[table])
+    cli(SH + "a.dcm -o b.dcm")
+    found = rescaled(pydicom.dcmread("b.dcm"))
+    np.testing.assert_allclose(found, expected(rescaled(source)), atol=1.5)
+
+
+def test_nm_warns_with_the_factor_and_a_way_out_that_works(cli, counts):
+    scan("NM", counts)
+    (warning,) = cli(SH + "a.dcm -o b.dcm --json").result["warnings"]
+    factor = float(warning.split(" times")[0].split()[-1])
+    assert pydicom.dcmread("b.dcm").pixel_array.mean() == pytest.approx(
+        factor * counts.mean(), rel=1e-3
+    )
+    assert "--dtype uint16" in warning
+    assert "rescale" not in cli(SH + "a.dcm -o c.dcm --dtype uint16").err
+    out = pydicom.dcmread("c.dcm")
+    assert "RescaleSlope" not in out
+    np.testing.assert_array_equal(out.pixel_array, np.rint(expected(counts)))
+
+
+def test_each_set_of_options_makes_one_series(cli, counts):
+    Path("in").mkdir()
+    for gain in (1, 5):  # Each slice's own measured gain must not split the series.
+        scan("NM", gain * counts, f"in/{gain}.dcm")
+    runs = ["denoise -m sh", "denoise -m sh --levels 1", "simulate --peak 9", "simulate --peak 20"]
+    series = []
+    for number, run in enumerate([*runs, runs[0]]):
+        results = cli(f"{run} in -o {number}/ -j 1 --json").results
+        (one,) = {pydicom.dcmread(result["output"]).SeriesInstanceUID for result in results}
+        series.append(one)
+    assert len({"1.2.3", *series}) == 5 and series[0] == series[-1]
+
+
+@pytest.mark.parametrize("name", ["IM1", "a.dcm"])
+@pytest.mark.parametrize("form", ["meta", "prefix", "implicit", "explicit", "big-endian"])
+def test_files_with_no_preamble(form, name, cli, counts):
+    dataset, path = scan("NM", counts, "whole.dcm"), Path("in", name)
+    path.parent.mkdir()
+    if form in ("meta", "prefix"):
+        path.write_bytes(Path("whole.dcm").read_bytes()[128 if form == "prefix" else 132 :])
+    else:
+        bare, little = Dataset(dict(dataset.items())), form != "big-endian"
+        bare.PixelData = counts.astype("<u2" if little else ">u2").tobytes()
+        pydicom.dcmwrite(path, bare, implicit_vr=form == "implicit", little_endian=little)
+    output = cli(SH + "in -o out/ --json").result["output"]
+    np.testing.assert_allclose(rescaled(pydicom.dcmread(output)), expected(counts), atol=1e-3)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("claim", [{"NumberOfFrames": 10**6}, {"Rows": 65535, "Columns": 65535}])
+def test_a_header_that_claims_too_much(claim, compressed, cli, counts):
+    dataset = scan("NM", counts)
+    if compressed:
+        dataset.compress(uid.RLELossless, encoding_plugin="pydicom")
+    dataset.update(claim)
+    dataset.save_as("a.dcm", enforce_file_format=True)
+    assert cli(SH + "a.dcm", check=False).refused("a.dcm", "truncated")
+
+
+def errors(path):
+    done = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace")
+    assert done.stderr.strip()  # It always names the kind of image that it found.
+    return {line for line in done.stderr.splitlines() if line.startswith("Error")}
+
+
+@needs_dciodvfy
+@pytest.mark.parametrize("modality", STORAGE)
+def test_dciodvfy_finds_no_new_error(modality, cli, counts):
+    rescale = {} if modality == "NM" else {"RescaleSlope": 1, "RescaleIntercept": 0}
+    scan(modality, counts, PixelPaddingValue=7, **rescale)
+    cli(SH + "a.dcm -o b.dcm")
+    assert errors("b.dcm") <= errors("a.dcm")
+
+
+@needs_dciodvfy
+@pytest.mark.parametrize(
+    "name", "CT_small MR_small_bigendian examples_palette SC_rgb_rle_2frame SC_rgb_jpeg".split()
+)
+def test_dciodvfy_finds_no_new_error_in_scanners_files(name, cli):
+    cli(SH + "-o b.dcm", BUNDLED / f"{name}.dcm")
+    assert errors("b.dcm") <= errors(BUNDLED / f"{name}.dcm")
+
+
+@needs_dciodvfy
+@pytest.mark.parametrize(
+    "name", ["field/pet_phantom/10", "field/nm_gated_heart", "real/counts_bone_scintigraphy"]
+)
+def test_dciodvfy_finds_no_new_error_in_real_studies(name, cli, data):
+    cli("denoise -m sh -o b.dcm", data / f"{name}.dcm")
+    assert errors("b.dcm") <= errors(data / f"{name}.dcm")
