@@ -19,11 +19,9 @@ _IMAGES, _VOLUME, _VOLUMES = 0, 1, 401  # Space groups.
 _VERSION = 20141
 
 
-def storable_steps(image: Image) -> dict[str, float]:
-    """In Å, for the axes that become columns, rows and sections; 0 for what is no length."""
-    return {
-        axis: units.in_unit(image.spacing.get(axis, (0, "Å")), "Å") for axis in image.axes[:-4:-1]
-    }
+def _step(image: Image, axis: str) -> float:
+    """In Å; 0 for what is unknown, or no length."""
+    return units.in_unit(image.spacing.get(axis, (0, "Å")), "Å")
 
 
 def _new_header(image: Image) -> Any:
@@ -32,7 +30,7 @@ def _new_header(image: Image) -> Any:
     header.ispg = _IMAGES if stack else _VOLUME if len(shape) == 3 else _VOLUMES
     counts = (shape[-1], shape[-2], 1 if stack else shape[-3])
     header.mx, header.my, header.mz = counts
-    steps = [*map(storable_steps(image).get, image.axes[:-4:-1]), 0][:3]
+    steps = [*(_step(image, axis) for axis in image.axes[::-1]), 0][:3]
     header.cella = tuple(np.multiply(counts, steps))
     return header
 
@@ -49,7 +47,8 @@ def _set_labels(header: Any, image: Image) -> None:
 
 
 def _describe(header: Any, pixels: np.ndarray | Pending) -> None:
-    header.nz, header.ny, header.nx = math.prod(pixels.shape[:-2]), *pixels.shape[-2:]
+    *sections, header.ny, header.nx = pixels.shape
+    header.nz = math.prod(sections)
     header.mode, header.map = utils.mode_from_dtype(pixels.dtype), b"MAP "
     header.machst = utils.machine_stamp_from_byte_order(headers.byte_order(header))
     if (flags := headers.imod_flags(header)) is not None:

@@ -18,7 +18,7 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})?")
 
 def read(path: Path, request: Request) -> list[Image]:
     request.check_fits_whole((path.stat().st_size // 2,), 40)
-    table = choosing.with_axis_as_header(parse(path.read_bytes()))
+    table = choosing.without_separators(choosing.with_axis_as_header(parse(path.read_bytes())))
     cells = [[table.number(cell) for cell in row] for row in table.rows]
     values = np.array(cells, float)
     words = np.array([[cell is None for cell in row] for row in cells])

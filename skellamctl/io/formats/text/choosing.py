@@ -54,6 +54,17 @@ def _without_axes(values: np.ndarray, numeric: list[int]) -> list[int]:
     return left
 
 
+def without_separators(table: Table) -> Table:
+    """Blank lines are no rows if an axis runs on evenly across them."""
+    if not table.blank_lines or len(table.rows[0]) < 2:
+        return table
+    blank = set(table.blank_lines)
+    rows = {n: row for n, row in zip(table.lines, table.rows, strict=True) if n not in blank}
+    if not _is_even(np.array([table.number(row[0]) for row in rows.values()], float)):
+        return table
+    return replace(table, rows=[*rows.values()], lines=[*rows], blank_lines=())
+
+
 def with_axis_as_header(table: Table) -> Table:
     """pandas heads a matrix with 0, 1, 2, ..., and a spectrometer its rows with wavelengths."""
     cells = [cell.strip() for cell in table.rows[0] if cell.strip()]
