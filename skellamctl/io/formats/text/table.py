@@ -76,7 +76,8 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _delimiter(lines: list[str]) -> str:
     """The first that cuts most lines into numbers. A lone column gets one that it cannot hold."""
     filled = [line for line in lines if any(map(str.isdigit, line))]
-    probe = filled[len(filled) // 2 :][:50]
+    # Clear of the titles, and of the last line, which may have been cut.
+    probe = filled[len(filled) // 2 : -1][:50] or filled[-1:]
     for delimiter in _DELIMITERS:
         rows = [_split(line, delimiter) for line in probe]
         if sum(len(row) > 1 and _numeric_cells(row) > 0 for row in rows) > len(rows) / 2:
