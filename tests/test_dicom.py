@@ -159,6 +159,15 @@ def test_nm_warns_with_the_factor_and_a_way_out_that_works(cli, counts):
     np.testing.assert_array_equal(out.pixel_array, np.rint(expected(counts)))
 
 
+def test_a_colour_picture_keeps_its_brightness(cli, counts):
+    dataset = item(SOPClassUID=uid.SecondaryCaptureImageStorage)
+    dataset.set_pixel_data(np.dstack([counts] * 3).astype("u1"), "RGB", 8)
+    dataset.save_as("a.dcm", enforce_file_format=True)
+    cli(SH + "a.dcm -o b.dcm")
+    assert pydicom.dcmread("b.dcm").pixel_array.mean() == pytest.approx(counts.mean(), abs=0.5)
+    assert "DICOM patient" in cli(SH + "a.dcm -o b.tif").err
+
+
 def test_each_set_of_options_makes_one_series(cli, counts):
     Path("in").mkdir()
     for gain in (1, 5):  # Each slice's own measured gain must not split the series.

@@ -125,7 +125,7 @@ def test_steps_go_to_a_linear_wcs_and_back(cli, counts):
     steps = {"PhysicalSizeX": 0.25, "PhysicalSizeY": 2.0, "PhysicalSizeYUnit": "in"}
     steps |= {"TimeIncrement": 40.0, "TimeIncrementUnit": "ms"}
     tifffile.imwrite("a.ome.tif", np.stack([counts] * 2), metadata={"axes": "TYX", **steps})
-    cli(SH + "a.ome.tif -o b.fits")
+    assert "does not hold" not in cli(SH + "a.ome.tif -o b.fits").err
     wcs = WCS(fits.getheader("b.fits")).wcs
     found = [(step * unit).si for step, unit in zip(wcs.cdelt, wcs.cunit, strict=True)]
     wanted = [0.25 * units.um, 5.08 * units.cm, 40 * units.ms]
@@ -176,3 +176,13 @@ def test_real_files_gain_no_complaint(cli, data):
         if "event" not in path.name:
             output = cli(SH + "-o out/ --json", path).result["output"]
             assert len(complaints(output)) <= len(complaints(path)), path.name
+
+
+def test_a_conversion_names_what_it_drops(cli, counts):
+    write_extensions("a.fits", {"SCI": counts, "DQ": counts}, TELESCOP="T")
+    fits.setval("a.fits", "CTYPE1", value="RA---TAN", ext=1)
+    (warning,) = cli(SH + "a.fits -o b.tif --json").result["warnings"]
+    assert all(words in warning for words in ("WCS", "header", "other extensions"))
+    assert cli(SH + "a.fits -o b.fz --json").result["warnings"] == []
+    fits.writeto("plain.fits", counts)
+    assert cli(SH + "plain.fits -o c.tif --json").result["warnings"] == []

@@ -99,13 +99,14 @@ def test_a_tilt_series_keeps_its_angles_readable(order, cli, counts):
         assert file.is_image_stack() and file.header.exttyp == b"SERI"
         assert file.extended_header.tobytes() == angles.tobytes()
         np.testing.assert_array_equal(file.data, expected(series))
+    assert "extended header" in cli(SH + "a.mrc -o b.tif").err
 
 
 @pytest.mark.parametrize(("unit", "angstroms"), [("pm", 0.5), ("nm", 500), ("reference frame", 0)])
 def test_units_are_converted_or_left_out(unit, angstroms, cli, counts):
     sizes = {"axes": "YX", "PhysicalSizeX": 50, "PhysicalSizeXUnit": unit}
     tifffile.imwrite("a.ome.tif", counts, metadata=sizes)
-    cli(SH + "a.ome.tif -o b.mrc")
+    assert ("pixel size" in cli(SH + "a.ome.tif -o b.mrc").err) == (not angstroms)
     with mrcfile.open("b.mrc") as file:
         assert file.voxel_size.x == angstroms
 

@@ -66,6 +66,7 @@ def test_an_axis_in_a_narrow_table(axis, spectra, cli, rng):
     np.savetxt("a.txt", np.column_stack([AXES[axis], rng.poisson(9, (64, spectra))]))
     cli(SH + "a.txt -o b.txt")
     np.testing.assert_array_equal(np.loadtxt("b.txt")[:, 0], AXES[axis])
+    assert "the other columns" in cli(SH + "a.txt -o b.npy").err
 
 
 def test_an_axis_in_the_first_row(cli, rng):

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator, Sequence
 from types import ModuleType
 
-from skellamctl.io import units
 from skellamctl.io.families import Format
 from skellamctl.model.image import Image
 
@@ -37,8 +36,6 @@ def _kept(images: Sequence[Image], extension: str, family: Format, module: Modul
         return module.kept(images, extension)
     image = images[0]
     own: Collection[str] = (*image.spacing, *_FIELDS) if family.module in image.native else ()
-    if family.name == "MRC":
-        own = [axis for axis, (_, unit) in image.spacing.items() if units.is_length(unit)]
     return {family.module, *own}
 
 

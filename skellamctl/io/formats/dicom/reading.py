@@ -115,7 +115,9 @@ def _image(dataset: Any) -> Image:
         record,
         spacing=_spacing(dataset, axes),
         cautions=lossy + (() if record else _doubtful_padding(dataset, levels)),
+        white=2.0**dataset.BitsStored - 1 if colour else None,
         native={"dicom": dataset},
+        extras={"the DICOM patient, study and geometry": "dicom"},
     )
 
 

@@ -1,6 +1,6 @@
 """FITS: plain, gzipped or tile-compressed. An output is its source with the images replaced."""
 
 from skellamctl.io.formats.fits.reading import read
-from skellamctl.io.formats.fits.writing import write
+from skellamctl.io.formats.fits.writing import kept, write
 
-__all__ = ["read", "write"]
+__all__ = ["kept", "read", "write"]

@@ -1,5 +1,6 @@
 """The header cards that give an image's axes, steps and record."""
 
+import re
 from typing import Any
 
 from skellamctl.io import units
@@ -13,6 +14,11 @@ _SPELLED = {"µm": "um", "Å": "Angstrom", **{u: u for u in "pm nm mm cm m ms s 
 # They describe the stored values that are being replaced.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", RECORD)
 _SUMS = ("CHECKSUM", "DATASUM", "ZHECKSUM", "ZDATASUM")
+# Cards that say nothing more than the pixels, steps and record do.
+_STRUCTURE = re.compile(
+    r"(SIMPLE|XTENSION|BITPIX|NAXIS|N?EXTEND|[PG]COUNT|EXTNAME|EXTVER|LONGSTRN|COMMENT|HISTORY"
+    r"|WCSAXES|C(TYPE|UNIT|RPIX|RVAL|DELT)|)\d*"
+)
 
 
 def _kind(header: Any, number: int) -> str:
@@ -39,6 +45,14 @@ def spacing_of(header: Any, axes: str) -> dict[str, tuple[float, str]]:
         if plain and unit and step and _kind(header, number) == _LINEAR.get(axis):
             steps[axis] = abs(float(step)), units.canonical(str(unit))
     return steps
+
+
+def contents(header: Any) -> list[str]:
+    """In words, what no other format has a place for."""
+    kinds = {_kind(header, number) for number in range(1, header["NAXIS"] + 1)}
+    others = {key for key in header if not _STRUCTURE.fullmatch(key)} - {*_STALE, *_SUMS, _AXES}
+    found = {"the WCS": kinds - {"", *_LINEAR.values()}, "the FITS header's cards": others}
+    return [words for words, present in found.items() if present]
 
 
 def storable_steps(image: Image) -> dict[str, tuple[float, str]]:

@@ -73,7 +73,11 @@ def read(path: Path, request: Request) -> list[Image]:
     cautions = blocks.check_whole(path)
     with blocks.opened(path) as hdus:
         chosen, doubts = choosing.choose(hdus, request)
+        contents = [words for n in (0, *chosen) for words in cards.contents(hdus[n].header)]
+        if any(hdu.size for n, hdu in enumerate(hdus) if n not in chosen):
+            contents.append("the other extensions")
+        extras = dict.fromkeys(contents, "fits")
         return [
-            replace(_image(path, hdus, index, request), cautions=cautions + doubts)
+            replace(_image(path, hdus, index, request), cautions=cautions + doubts, extras=extras)
             for index in chosen
         ]

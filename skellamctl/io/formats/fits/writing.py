@@ -101,6 +101,10 @@ def _write_unzipped(path: Path, images: Sequence[Image], packed: bool) -> None:
             _write_new(file, images, packed)
 
 
+def kept(images: Sequence[Image], extension: str) -> set[str]:
+    return {"fits", *set.intersection(*({*cards.storable_steps(image)} for image in images))}
+
+
 def write(path: Path, images: Sequence[Image], extension: str) -> None:
     if not extension.endswith(".gz"):
         _write_unzipped(path, images, packed=extension.endswith(".fz"))

@@ -75,6 +75,11 @@ def read(path: Path, request: Request) -> list[Image]:
     labels = [label for label in header.label if label.startswith(headers.MARK)]
     record = b"".join(label.removeprefix(headers.MARK).strip() for label in labels)
     steps = zip("XYZ"[: 2 + volume], headers.cell_steps(header), strict=False)
+    contents = {
+        "the origin": any((*header.origin.item(), header.nxstart, header.nystart, header.nzstart)),
+        "the order of the map's axes": (header.mapc, header.mapr) not in ((1, 2), (1, -2), (0, 0)),
+        "the extended header": extended,
+    }
     image = Image(
         pixels if request.prefers_windows(pixels.shape, pixels.dtype) else load(pixels),
         "QZYX"[-ndim:] if volume else default_axes(ndim),
@@ -82,5 +87,6 @@ def read(path: Path, request: Request) -> list[Image]:
         # The cell has single precision, so further digits would be noise.
         spacing={axis: (float(f"{s:.7g}"), "Å") for axis, s in steps if 0 < s < np.inf},
         native={"mrc": (header.tobytes(), extended)},
+        extras={words: "mrc" for words, present in contents.items() if present},
     )
     return [image]

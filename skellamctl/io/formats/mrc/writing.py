@@ -63,6 +63,13 @@ def _describe(header: Any, pixels: np.ndarray | Pending) -> None:
         header.dmean, header.rms = np.nanmean(pixels, dtype=float), np.nanstd(pixels, dtype=float)
 
 
+def kept(images: Sequence[Image], extension: str) -> set[str]:
+    image = images[0]
+    if "mrc" in image.native:
+        return {"mrc", *image.spacing}
+    return {axis for axis in image.axes[-3:] if _step(image, axis)}
+
+
 def write(path: Path, images: Sequence[Image], extension: str) -> None:
     image, pixels = images[0], images[0].pixels
     if not 2 <= len(pixels.shape) <= 4 or "S" in image.axes:

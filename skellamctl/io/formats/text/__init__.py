@@ -57,7 +57,12 @@ def read(path: Path, request: Request) -> list[Image]:
     pixels = pixels.ravel() if 1 in pixels.shape else pixels
     native = {"text": (table, columns, path.suffix.lower())}
     axes = "X" if pixels.ndim == 1 else apart or "YX"
-    return [Image(pixels, axes, cautions=cautions, native=native)]
+    others = [
+        c for c in range(values.shape[1]) if c not in columns and (filled[c] or words[:, c].any())
+    ]
+    contents = {"the headings": table.header or table.preamble, "the other columns": others}
+    extras = {name: "text" for name, present in contents.items() if present}
+    return [Image(pixels, axes, cautions=cautions, native=native, extras=extras)]
 
 
 def write(path: Path, images: Sequence[Image], extension: str) -> None:
