@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -205,6 +206,21 @@ def test_a_header_that_claims_too_much(claim, compressed, cli, counts):
     dataset.update(claim)
     dataset.save_as("a.dcm", enforce_file_format=True)
     assert cli(SH + "a.dcm", check=False).refused("a.dcm", "truncated")
+
+
+@pytest.mark.parametrize("name", ["MR_small_jp2klossless", "MR_small_jpeg_ls_lossless"])
+def test_frames_smaller_than_the_header_claims(name, cli):
+    dataset = pydicom.dcmread(BUNDLED / f"{name}.dcm")
+    dataset.Rows = 4000
+    dataset.save_as("a.dcm")
+    assert cli(SH + "a.dcm", check=False).refused("a.dcm", "4000 x 64", "64 x 64")
+
+
+def test_a_decoder_that_fails_gives_one_line(tmp_path):
+    command = [sys.executable, "-m", "skellamctl", "denoise", BUNDLED / "JPGExtended.dcm"]
+    done = subprocess.run([*command, "-o", tmp_path / "b.dcm"], capture_output=True, text=True)
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 1 and "JPEG Extended" in line and "uncompressed" in line
 
 
 def errors(path):

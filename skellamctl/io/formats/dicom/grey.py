@@ -13,7 +13,7 @@ from pydicom import uid
 from pydicom.valuerep import format_number_as_ds
 
 from skellamctl.io.formats.dicom import meaning
-from skellamctl.io.formats.dicom.reading import PIXEL_DATA
+from skellamctl.io.formats.dicom.meaning import PIXEL_DATA
 from skellamctl.model.record import Record
 
 # By the names of their storage classes: images whose standard allows no slope but 1,

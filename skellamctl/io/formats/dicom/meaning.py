@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from pydicom.pixels import apply_modality_lut
 
+PIXEL_DATA = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 PADDING = tuple(
     (f"{kind}PixelPaddingValue", f"{kind}PixelPaddingRangeLimit")
     for kind in ("", "Float", "DoubleFloat")

@@ -1,6 +1,7 @@
 """Reads DICOM pixels in their modality's units, with NaN where they are padding."""
 
 import io
+import logging
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,24 +10,22 @@ from typing import Any
 import numpy as np
 import pydicom
 from pydicom import uid
-from pydicom.encaps import parse_fragments
-from pydicom.pixels.utils import get_expected_length
 
-from skellamctl.io.formats.dicom import meaning
-from skellamctl.io.raw import TRUNCATED
+from skellamctl.io.formats.dicom import checking, meaning
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import LOSSY, Image
 from skellamctl.model.record import Record
 
 GROUP, CREATOR = 0x0099, "skellamctl"  # The private block that holds the record.
-PIXEL_DATA = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 _SYNTAXES = {  # By whether value types are implicit, and whether it is little-endian.
     (True, True): uid.ImplicitVRLittleEndian,
     (False, True): uid.ExplicitVRLittleEndian,
     (False, False): uid.ExplicitVRBigEndian,
 }
-_BEST_RLE_RATIO = 64
+
+# pydicom logs a traceback for each decoder that it tries, even if the next one succeeds.
+logging.getLogger("pydicom").propagate = False
 
 
 def _dataset(path: Path) -> Any:
@@ -44,22 +43,6 @@ def _dataset(path: Path) -> Any:
     dataset.setdefault("SamplesPerPixel", 1)
     dataset.setdefault("PhotometricInterpretation", "MONOCHROME2")
     return dataset
-
-
-def _check_whole(dataset: Any, frames: int) -> None:
-    content = next((dataset.get(key) for key in PIXEL_DATA if key in dataset), None)
-    if not content or "Rows" not in dataset:
-        raise SkellamError("it holds no pixels: it is truncated or not an image; export it again")
-    syntax, needed = dataset.file_meta.TransferSyntaxUID, get_expected_length(dataset)
-    if syntax in uid.UncompressedTransferSyntaxes:
-        short = len(content) < needed
-    elif syntax in uid.MPEGTransferSyntaxes:
-        raise SkellamError("it holds video, which cannot be read; export its frames uncompressed")
-    else:  # The first fragment is the table of offsets.
-        short = parse_fragments(content)[0] - 1 < frames
-        short |= syntax == uid.RLELossless and _BEST_RLE_RATIO * len(content) < needed
-    if short:
-        raise SkellamError(TRUNCATED)
 
 
 def _frame_axis(dataset: Any) -> str:
@@ -115,7 +98,7 @@ def _image(dataset: Any) -> Image:
         record,
         spacing=_spacing(dataset, axes),
         cautions=lossy + (() if record else _doubtful_padding(dataset, levels)),
-        white=2.0**dataset.BitsStored - 1 if colour else None,
+        white=255.0 if colour and dataset.BitsStored == 8 else None,
         native={"dicom": dataset},
         extras={"the DICOM patient, study and geometry": "dicom"},
     )
@@ -125,6 +108,6 @@ def read(path: Path, request: Request) -> list[Image]:
     with warnings.catch_warnings(action="ignore"):  # Of odd values that do not matter here.
         dataset = _dataset(path)
         frames = int(dataset.get("NumberOfFrames") or 1)
-        _check_whole(dataset, frames)
+        checking.check_whole(dataset, frames)
         request.check_fits_whole((frames, dataset.Rows, dataset.Columns), 8)
         return [_image(dataset)]

@@ -12,7 +12,8 @@ import pydicom
 from pydicom import uid
 
 from skellamctl.io.formats.dicom import grey, meaning
-from skellamctl.io.formats.dicom.reading import CREATOR, GROUP, PIXEL_DATA
+from skellamctl.io.formats.dicom.meaning import PIXEL_DATA
+from skellamctl.io.formats.dicom.reading import CREATOR, GROUP
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
 from skellamctl.model.record import Record
