@@ -68,6 +68,9 @@ def test_text_gamma_and_comments_survive(cli, photograph):
     with Image.open("c.png") as png, Image.open("c.jpg") as jpeg:
         assert (png.info["gamma"], png.info["Title"]) == (0.45455, "5 µm")
         assert jpeg.info["comment"].endswith(b"}\na\nnote") and jpeg.info["xmp"] == b"<x/>"
+    cli(SH + "a.jpg -o d.tif")
+    with tifffile.TiffFile("d.tif") as file:
+        assert (file.pages[0].description, file.pages[0].tags[700].value) == ("a\nnote", b"<x/>")
     assert "the PNG's text" in cli(SH + "a.png -o d.npy").err
 
 

@@ -32,6 +32,7 @@ _KINDS: dict[bytes, tuple[type[ImageFile], float]] = {
     b"GIF": (GifImagePlugin.GifImageFile, np.inf),
     b"RIFF": (WebPImagePlugin.WebPImageFile, np.inf),
 }
+_LINEAR = (b"gAMA", (100000).to_bytes(4))  # As every other format takes counts to be.
 _PNG_CHUNKS = {
     **dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), "the PNG's text"),
     **dict.fromkeys((b"gAMA", b"cHRM", b"sRGB", b"cICP"), "the PNG's gamma"),
@@ -101,7 +102,7 @@ def _described(info: dict[Any, Any], chunks: list[Chunk]) -> dict[str, Any]:
         record, _, comment = comment.removeprefix(ours).partition(b"\n")
     exif = info.get("exif") or dict(chunks).get(b"eXIf", b"")
     chunks = [c for c in chunks if c[0] != b"eXIf" and not c[1].startswith(f"{KEY}\0".encode())]
-    extras = {_PNG_CHUNKS[kind]: "png" for kind, _ in chunks}
+    extras = {_PNG_CHUNKS[chunk[0]]: "png" for chunk in chunks if chunk != _LINEAR}
     xmp = None if chunks else info.get("xmp")
     extras |= {"the XMP data": "xmp"} if xmp else {}
     extras |= {"the comment": "comment"} if comment else {}

@@ -16,15 +16,15 @@ _ZEISS_SCREEN = 1024  # Pixels across.
 _GATAN_UNITS, _GATAN_STEPS = 65003, 65009  # Tags for X; those for Y and a third axis follow.
 
 
-def _fei(file: tifffile.TiffFile, page: Any) -> dict[str, Step]:
-    scan = file.fei_metadata["Scan"]
+def _fei(page: Any) -> dict[str, Step]:
+    scan = (page.tags.valueof("FEI_HELIOS") or page.tags.valueof("FEI_SFEG"))["Scan"]
     sizes = {"X": scan["PixelWidth"], "Y": scan.get("PixelHeight", scan["PixelWidth"])}
     return {axis: units.handy((float(size), "m")) for axis, size in sizes.items()}
 
 
-def _zeiss(file: tifffile.TiffFile, page: Any) -> dict[str, Step]:
+def _zeiss(page: Any) -> dict[str, Step]:
     """Its "Pixel Size" is the screen's; the scale bar and "Image Pixel Size" go by the image's."""
-    found = file.sem_metadata
+    found = page.tags.valueof("CZ_SEM", {})
     if "ap_image_pixel_size" not in found and len(found.get("", ())) > 3 and found[""][3]:
         size = units.handy((found[""][3] * _ZEISS_SCREEN / page.imagewidth, "m"))
     else:
@@ -33,11 +33,12 @@ def _zeiss(file: tifffile.TiffFile, page: Any) -> dict[str, Step]:
     return {"X": size, "Y": size}
 
 
-def _olympus(file: tifffile.TiffFile, page: Any) -> dict[str, Step]:
-    return {a: units.handy((file.sis_metadata[f"pixelsize{a.lower()}"], "m")) for a in "XY"}
+def _olympus(page: Any) -> dict[str, Step]:
+    found = page.tags.valueof("OlympusSIS")
+    return {axis: units.handy((found[f"pixelsize{axis.lower()}"], "m")) for axis in "XY"}
 
 
-def _digital_micrograph(file: tifffile.TiffFile, page: Any) -> dict[str, Step]:
+def _digital_micrograph(page: Any) -> dict[str, Step]:
     steps = {}
     for number, axis in enumerate("XYZ"):
         unit, step = (page.tags.valueof(code + number) for code in (_GATAN_UNITS, _GATAN_STEPS))
@@ -48,19 +49,19 @@ def _digital_micrograph(file: tifffile.TiffFile, page: Any) -> dict[str, Step]:
     return steps
 
 
-def _micro_manager(file: tifffile.TiffFile, page: Any) -> dict[str, Step]:
-    summary = file.micromanager_metadata["Summary"]
+def _micro_manager(page: Any) -> dict[str, Step]:
+    summary = page.parent.micromanager_metadata["Summary"]
     found = summary | page.tags.valueof("MicroManagerMetadata", {})
     size = (float(found.get("PixelSizeUm") or found.get("PixelSize_um") or 0), "µm")
     depth, interval = abs(float(summary.get("z-step_um", 0))), float(summary.get("Interval_ms", 0))
     return {"X": size, "Y": size, "Z": (depth, "µm"), "T": (interval, "ms")}
 
 
-def spacing(file: tifffile.TiffFile, page: Any) -> dict[str, Step]:
+def spacing(page: Any) -> dict[str, Step]:
     for maker in (_fei, _zeiss, _olympus, _micro_manager, _digital_micrograph):
         # Another maker's tags are absent, and one's own may lack the scale.
-        with suppress(KeyError, TypeError, ValueError):
-            if steps := units.usable(maker(file, page)):
+        with suppress(AttributeError, KeyError, TypeError, ValueError):
+            if steps := units.usable(maker(page)):
                 return steps
     return {}
 

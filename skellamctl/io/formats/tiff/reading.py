@@ -127,7 +127,7 @@ def _described(
     elif series.kind != "mmstack" and file.is_imagej and file.imagej_metadata:
         image = imagej.described(image, page, file.imagej_metadata)
     if not image.spacing and "imagej" not in image.native:
-        spacing = microscopes.spacing(file, page)
+        spacing = microscopes.spacing(page)
         stack = next((axis for axis in "TZ" if axis in spacing and axis not in image.axes), "Q")
         axes = image.axes.replace("Q", stack) if image.axes.count("Q") == 1 else image.axes
         image = replace(image, spacing=spacing, axes=axes)
@@ -138,7 +138,10 @@ def _images(
     file: tifffile.TiffFile, request: Request, data_set: ome_set.DataSet | None
 ) -> list[Image]:
     images: list[Image] = []
-    for series in _parts(file):
+    parts = [*_parts(file)]
+    if sum(series.nbytes for series in parts) > request.memory / 16:  # Many small ones add up.
+        request = replace(request, windows=True)
+    for series in parts:
         handle = series.keyframe.parent.filehandle
         with ExitStack() as stack:
             if handle.closed:  # As a set's other files are.

@@ -44,7 +44,7 @@ def _exif(images: Sequence[Image]) -> bytes | None:
 
 def kept(images: Sequence[Image], extension: str) -> set[str]:
     image, flavour = images[0], _flavour(images, extension)
-    keys = {"tiff", "icc_profile", "orientation", "dpi", "description", "xmp"}
+    keys = {"tiff", "icc_profile", "orientation", "dpi", "description", "comment", "xmp"}
     if _exif(images):
         keys.add("exif")
     if flavour == "ome":
@@ -78,9 +78,10 @@ def _options(image: Image, flavour: Flavour, camera: bytes | None) -> dict[str, 
     samples = image.pixels.shape[axes.index("S")] if sampled else 1
     own, extra = image.native.get("tiff", {}), tags.for_output(image)
     description = own.get("description", "").encode()
+    description = description or image.native.get("picture", {}).get("comment", b"")
     if camera:
         texts, taken = exif.texts(camera), {tag[0] for tag in extra}
-        description = texts.pop(_DESCRIPTION, description)
+        description = b"\n".join(filter(None, (texts.pop(_DESCRIPTION, b"").strip(), description)))
         extra += [(code, "s", 0, text, True) for code, text in texts.items() if code not in taken]
         extra += exif.stand_ins(camera)
     if flavour == "plain":
