@@ -248,3 +248,20 @@ def test_a_real_micro_manager_stack(cli, data):
     with tifffile.TiffFile(path) as file:
         means = [page.asarray().mean() for page in file.pages]
     assert page_means("a.ome.tif") == means[::2] + means[1::2]
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        (image_element(0, [0]).replace("well", "R&D"), "malformed"),
+        (image_element(0, [0]), "another size"),
+        (f'<BinaryOnly MetadataFile="gone.ome" UUID="{uuid(9)}"/>', "gone.ome"),
+    ],
+    ids=["malformed", "cropped", "elsewhere"],
+)
+def test_sound_pages_are_read_whatever_the_xml(body, cause, cli, counts):
+    xml = f'<?xml version="1.0"?>{OPENING}>{body}</OME>'
+    tifffile.imwrite("a.ome.tif", counts, description=xml, metadata=None)
+    assert cause in cli(SH + "a.ome.tif").err
+    assert page_means("a_denoised.ome.tif") == [counts.mean()]
+    assert valid("a_denoised.ome.tif").images[0].pixels.size_x == 64

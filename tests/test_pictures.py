@@ -136,3 +136,12 @@ def test_a_jpeg_that_claims_far_more_than_it_holds(cli, photograph):
     size = content.index(b"\xff\xc0") + 5
     Path("a.jpg").write_bytes(content[:size] + struct.pack(">HH", 2000, 2000) + content[size + 4 :])
     assert cli(SH + "a.jpg --max-memory 1GB", check=False).refused("a.jpg", "truncated")
+
+
+@pytest.mark.parametrize("comment", ['{"shape": [2, 2]}', "ImageJ=1.5\nslices=9", "<OME></OME>"])
+def test_a_comment_is_not_taken_for_a_tiffs_layout(comment, cli, photograph):
+    photograph.save("a.jpg", comment=comment)
+    cli(SH + "a.jpg -o b.tif")
+    with tifffile.TiffFile("b.tif") as file:
+        assert comment in file.pages[0].description and not (file.is_ome or file.is_imagej)
+        assert (file.series[0].kind, file.series[0].shape) == ("shaped", (32, 48, 3))

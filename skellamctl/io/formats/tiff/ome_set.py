@@ -22,6 +22,10 @@ from skellamctl.model.errors import SkellamError
 _FILE_NAMES = "{*}Pixels/{*}TiffData/{*}UUID"
 
 
+class UnusableXml(Exception):
+    """The pages are sound, but the XML does not say what they are."""
+
+
 @dataclass(frozen=True)
 class DataSet:
     root: Element  # The XML as it was written.
@@ -69,14 +73,21 @@ def _own_name(path: Path, file: tifffile.TiffFile, root: Element, uuid: str | No
 def find(path: Path, file: tifffile.TiffFile) -> DataSet | None:
     if not file.is_ome:
         return None
-    root, master = ElementTree.fromstring(file.ome_metadata), path
+    try:
+        root, master = ElementTree.fromstring(file.ome_metadata), path
+    except ElementTree.ParseError:
+        raise UnusableXml("its OME-XML is malformed") from None
     uuid, pointer = root.get("UUID"), root.find("{*}BinaryOnly")
     if pointer is not None:
         master = path.parent / pointer.attrib["MetadataFile"]
         if not master.is_file():
-            raise _missing(master)
+            raise UnusableXml(f"its OME-XML is in {master.name}, which is missing")
         tiff = master.suffix.lower() not in (".ome", ".xml")
         root = ElementTree.fromstring(tifffile.tiffcomment(master) if tiff else master.read_bytes())
+    page, images = file.pages.first, root.findall("{*}Image/{*}Pixels")
+    sizes = {(int(pixels.attrib["SizeX"]), int(pixels.attrib["SizeY"])) for pixels in images}
+    if len(images) == 1 and (page.imagewidth, page.imagelength) not in sizes:
+        raise UnusableXml("its OME-XML is of an image of another size")  # As editors leave it.
     return DataSet(root, _own_name(path, file, root, uuid), path, master)
 
 

@@ -155,10 +155,18 @@ def read(path: Path, request: Request) -> list[Image]:
     with damage.refusing_complaints():
         with tifffile.TiffFile(path) as file:
             damage.check_directories(file)
-            data_set = ome_set.find(path, file)
-            if data_set is None:
-                return _images(file, request, None)
-            xml, notes = ome_set.settled(data_set, may_be_unfinished=file.is_micromanager)
-        with tifffile.TiffFile(path, omexml=xml, is_mmstack=False, is_shaped=False) as file:
+            try:
+                data_set = ome_set.find(path, file)
+            except ome_set.UnusableXml as error:
+                data_set, options = None, dict[str, Any](is_ome=False)
+                notes: tuple[str, ...] = (
+                    f"{error}, so it is read as a plain TIFF; check its axes",
+                )
+            else:
+                if data_set is None:
+                    return _images(file, request, None)
+                xml, notes = ome_set.settled(data_set, may_be_unfinished=file.is_micromanager)
+                options = {"omexml": xml, "is_mmstack": False, "is_shaped": False}
+        with tifffile.TiffFile(path, **options) as file:
             images = _images(file, request, data_set)
     return [replace(image, cautions=image.cautions + notes) for image in images]

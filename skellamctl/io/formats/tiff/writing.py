@@ -16,6 +16,7 @@ from skellamctl.model.image import Image, Pending
 Flavour = Literal["imagej", "ome", "plain"]
 _BIG = 2**32 - 2**26
 _DESCRIPTION = 270
+_STRUCTURED = re.compile(rb'ImageJ=|SCIFIO=|shape=|{.*"shape":|.*OME>\s*$', re.DOTALL)
 
 
 def _is_big(images: Sequence[Image]) -> bool:
@@ -85,6 +86,8 @@ def _options(image: Image, flavour: Flavour, camera: bytes | None) -> dict[str, 
         extra += [(code, "s", 0, text, True) for code, text in texts.items() if code not in taken]
         extra += exif.stand_ins(camera)
     if flavour == "plain":
+        if _STRUCTURED.match(description):  # Quoted, or readers would take it for the layout.
+            description = b'"' + description + b'"'
         options = {
             "metadata": {**own.get("keys", {}), "axes": axes},
             "description": description or None,
