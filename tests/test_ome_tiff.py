@@ -10,6 +10,9 @@ import ome_types
 import pytest
 import tifffile
 
+from skellamctl import io
+from skellamctl.io.request import Request
+
 SH = "denoise -m sh --gain 1 "
 OPENING = '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"'
 MEANS = (10, 100, 200)
@@ -80,6 +83,12 @@ def test_a_set_is_done_once_with_each_files_pixels(
     assert len(valid("out/p0.ome.tif").images) == (3 if positions else 1)
     cli(SH + "in/p2.ome.tif -o last.ome.tif")
     assert page_means("last.ome.tif") == list(MEANS)
+
+
+def test_positions_that_together_fill_the_memory_are_read_by_windows(cli, rng):
+    write_set(rng, positions=True)
+    images = io.read(Path("in/p0.ome.tif"), Request(memory=16 * 2 * 128 * 128 * 2))
+    assert not any(isinstance(image.pixels, np.ndarray) for image in images)
 
 
 def test_every_file_of_a_set_is_an_input(cli, rng):

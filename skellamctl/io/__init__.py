@@ -121,7 +121,7 @@ def write(path: Path, images: Sequence[Image]) -> list[str]:
     if len(images) > 1 and not family.many:
         raise SkellamError(
             f"it holds {len(images)} images and {family.name} takes one; "
-            "write TIFF or FITS, or pick one with --hdu"
+            "write TIFF or FITS" + ", or pick one with --hdu" * ("fits" in images[0].native)
         )
     encoded, cautions = zip(*(encoding.for_format(image, family) for image in images), strict=True)
     with atomic.staged(path) as scratch:
