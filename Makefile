@@ -70,4 +70,5 @@ bench: $(PEERS) ## Measure against peers: [ONLY="speed quality"] [DATA=folder]; 
 	"$(BIN)/python" -m benchmarks $(ONLY)
 
 paper: $(DEV) ## Redo the paper's studies and figures into out/paper: [IMAGES=folder]
+	"$(BIN)/python" -m pip install -q -e ".[plots]"
 	"$(BIN)/python" -m benchmarks.paper --images "$(or $(IMAGES),sample_images/clean)" --out out/paper

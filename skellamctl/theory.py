@@ -11,7 +11,7 @@ from skellamctl.core.posterior import odd_moment
 from skellamctl.core.prior import Prior
 from skellamctl.core.risk import Rule, unbiased_risk
 from skellamctl.core.skellam import logpmf, moments, pmf, pmf_by_recursion, pmf_derivatives, sample
-from skellamctl.estimators import skellam_bayes, skellam_shrink
+from skellamctl.estimators.paper import skellam_bayes, skellam_shrink
 from skellamctl.estimators.registry import prior_exponent
 from skellamctl.model.errors import SkellamError, check_number
 
@@ -36,7 +36,28 @@ def _prior(prior: str | float, sigma: float) -> Prior:
 
 
 def fit_rule(method: str, y: ArrayLike, t: ArrayLike, *, prior: str | float = "laplace") -> Rule:
-    """The rule ``(y, t) -> estimate of x`` that a Skellam method fits to one band."""
+    """The rule ``(y, t) -> estimate of x`` that a Skellam method fits to one band.
+
+    Parameters
+    ----------
+    method : {"ss", "sh", "hf", "sb", "sbg", "sbl", "sbt"}
+    y : array_like
+        The difference of two counts.
+    t : array_like
+        Their sum.
+    prior : {"laplace", "gaussian"} or float
+        A number is the exponent of a generalised Gaussian.
+
+    Returns
+    -------
+    callable
+        ``rule(y, t)``, on arrays.
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
+    """
     y, t = (array.astype(float).ravel() for array in np.broadcast_arrays(y, t))
     if method in skellam_shrink.POWERS:
         return skellam_shrink.fit_rule(method, y, t, np.ones_like(y))
@@ -45,7 +66,26 @@ def fit_rule(method: str, y: ArrayLike, t: ArrayLike, *, prior: str | float = "l
 
 
 def bayes_rule(method: str, sigma: float, *, prior: str | float = "laplace") -> Rule:
-    """The rule of sb, sbg, sbl or sbt for a known prior, of deviation `sigma` before truncation."""
+    """The rule of sb, sbg, sbl or sbt for a known prior, of deviation `sigma` before truncation.
+
+    Parameters
+    ----------
+    method : {"sb", "sbg", "sbl", "sbt"}
+    sigma : float
+        The prior's standard deviation, before truncation to [-s, s].
+    prior : {"laplace", "gaussian"} or float
+        A number is the exponent of a generalised Gaussian.
+
+    Returns
+    -------
+    callable
+        ``rule(y, t)``, on arrays.
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
+    """
     return _bayes(method, _prior(skellam_bayes.exponent_of(method, prior_exponent(prior)), sigma))
 
 
@@ -75,6 +115,29 @@ def score_shrinkage(
 
     With `implicit`, the expectation is moved onto the prior and the boundary term dropped, as the
     paper does. For the Laplace prior that is ``y - sqrt(2) s / sigma * E[sgn x | y]``.
+
+    Parameters
+    ----------
+    y : array_like
+        The difference of two counts.
+    s : array_like
+        Its variance, which is the mean of the sum.
+    sigma : float
+        The prior's standard deviation, before truncation to [-s, s].
+    prior : {"laplace", "gaussian"} or float
+        A number is the exponent of a generalised Gaussian.
+    implicit : bool
+        Whether to take the form that differentiates the prior.
+
+    Returns
+    -------
+    ndarray
+        In the shape to which the arguments broadcast.
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
     """
     known = _prior(prior, sigma)
     if implicit:
@@ -88,7 +151,29 @@ def score_shrinkage(
 def shrinkage_bound(
     y: ArrayLike, s: ArrayLike, sigma: float, *, prior: str | float = "laplace"
 ) -> np.ndarray:
-    """The theorem's bound on the squared gap between `score_shrinkage` and the posterior mean."""
+    """The theorem's bound on the squared gap between `score_shrinkage` and the posterior mean.
+
+    Parameters
+    ----------
+    y : array_like
+        The difference of two counts.
+    s : array_like
+        Its variance, which is the mean of the sum.
+    sigma : float
+        The prior's standard deviation, before truncation to [-s, s].
+    prior : {"laplace", "gaussian"} or float
+        A number is the exponent of a generalised Gaussian.
+
+    Returns
+    -------
+    ndarray
+        In the shape to which the arguments broadcast.
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
+    """
     at, variance, x, mass = _posterior_grid(y, s, _prior(prior, sigma))
     logs = logpmf(at, x, variance)
     posterior = mass * np.exp(logs - logs.max(-1, keepdims=True))

@@ -208,7 +208,7 @@ def test_runs_where_no_cache_can_be_written(tmp_path, counts):
 def test_kernels_are_compiled_once_and_a_damaged_cache_is_rebuilt(tmp_path):
     (tmp_path / "job.py").write_text(
         "import numpy as np\n"
-        "from skellamctl.core.jit import kernel\n"
+        "from skellamctl.runtime.jit import kernel\n"
         "@kernel\n"
         "def doubled(values): return 2 * values\n"
         "print(doubled(np.arange(4)).sum(), len(doubled.stats.cache_hits))\n"
@@ -224,6 +224,22 @@ def test_kernels_are_compiled_once_and_a_damaged_cache_is_rebuilt(tmp_path):
     for path in (tmp_path / "cache").rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:20])
     assert [run(), run()] == [[b"12", b"0"], [b"12", b"1"]]
+
+
+def test_kernels_run_and_are_cached_when_numba_moves_its_insides(tmp_path):
+    (tmp_path / "job.py").write_text(
+        "import sys, numba.core.caching, numpy as np\n"
+        "del numba.core.caching.FunctionCache\n"
+        "from skellamctl.runtime.jit import kernel\n"
+        "@kernel\n"
+        "def doubled(values): return 2 * values\n"
+        "assert 'skellamctl.runtime.numba_cache' not in sys.modules\n"
+        "print(doubled(np.arange(4)).sum(), len(doubled.stats.cache_hits))\n"
+    )
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for hits in (b"0", b"1"):
+        output = subprocess.check_output([sys.executable, tmp_path / "job.py"], env=environment)
+        assert output.split() == [b"12", hits]
 
 
 def test_make_batch_redoes_only_what_is_stale(cli, tree, tmp_path):

@@ -63,7 +63,12 @@ SIGNATURES = {
     "simulate": ("array", DEFAULTS["simulate"] | unset("snr_db peak thin")),
     "score": ("reference estimate", {"scale": 1} | unset("data_range mask axes channel_axis")),
 }
+SIGNATURES["denoise"][1].update(unset("calibration progress"))
+SIGNATURES["fit"] = ("array", {})
+SIGNATURES["calibrate"] = ("array", unset("dark axes channel_axis"))
+CLASSES = {"Denoiser": "apply", "Calibration": "save load"}
 RESULTS = {"Denoised": "image report uncertainty", "Simulated": "counts scale", "Scores": SCORES}
+RESULTS["Calibration"] = f"{CAMERA} method"
 THEORY = {
     "bayes_rule": "method sigma prior",
     "fit_rule": "method y t prior",
@@ -106,11 +111,19 @@ def test_report_keys(cli, counts):
 
 
 def test_python_names():
-    assert set(skellamctl.__all__) == {*SIGNATURES, *RESULTS, "SkellamError", "SkellamWarning"}
+    assert set(skellamctl.__all__) == {
+        *SIGNATURES,
+        *RESULTS,
+        *CLASSES,
+        "SkellamError",
+        "SkellamWarning",
+    }
     for name, (positional, keywords) in SIGNATURES.items():
         found = inspect.signature(getattr(skellamctl, name)).parameters.values()
         assert [p.name for p in found if p.kind == p.POSITIONAL_OR_KEYWORD] == positional.split()
         assert {p.name: p.default for p in found if p.kind == p.KEYWORD_ONLY} == keywords
+    for name, methods in CLASSES.items():
+        assert all(callable(getattr(getattr(skellamctl, name), m)) for m in methods.split())
     for name, fields in RESULTS.items():
         result = getattr(skellamctl, name)
         assert [field.name for field in dataclasses.fields(result)] == fields.split()

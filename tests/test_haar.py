@@ -8,8 +8,8 @@ from skellamctl.core import fused
 from skellamctl.core.binning import bin_sums, unbin
 from skellamctl.core.haar import Haar, mirror
 from skellamctl.core.prior import Prior
-from skellamctl.estimators import rules
-from skellamctl.estimators.base import Settings
+from skellamctl.estimators.interface import Settings
+from skellamctl.estimators.paper import rules
 from skellamctl.estimators.registry import TRANSFORMS
 
 shapes = st.lists(st.integers(1, 21), min_size=1, max_size=3).map(tuple)

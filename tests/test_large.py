@@ -1,6 +1,7 @@
 """Tiles, threads and clusters all give the one-pass result."""
 
 import threading
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,17 +17,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skellamctl import denoise, denoise_with_report
-from skellamctl.api import evidence
-from skellamctl.api.layout import Layout
-from skellamctl.api.plan import Options, make_plan
-from skellamctl.api.render import Renderer
-from skellamctl.api.scene import Scene
-from skellamctl.core import resources
-from skellamctl.core.tiling import Footprint, windows
-from skellamctl.estimators.base import Fitted, Patch, Settings
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.options import Options
+from skellamctl.engine.tiler import Tiler
+from skellamctl.estimators.interface import Fitted, OnEvenCounts, Patch, Settings
 from skellamctl.estimators.registry import METHODS
 from skellamctl.io.raw import RawArray
 from skellamctl.model.image import whole
+from skellamctl.model.layout import Layout
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime import cgroups, threads
+from skellamctl.runtime.tiling import Footprint, windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
 
@@ -45,20 +47,16 @@ def assert_same(found, expected):
 
 
 def check_tiles(counts, size, uncertainty=False, **options):
-    scene = Scene(counts, Layout.of(counts.shape, "ZYX"[-counts.ndim :]))
-    plan = make_plan(scene, Options(**options))
-    plan = replace(plan, fits={key: replace(fit, preview=None) for key, fit in plan.fits.items()})
-    renderer = Renderer(
-        scene, plan, 10**10, evidence.gather(scene, plan, True) if uncertainty else None
-    )
+    scene = Acquisition(counts, Layout.of(counts.shape, "ZYX"[-counts.ndim :]))
+    estimation = Estimation.fit(scene, Options(**options), 10**10)
+    plan = estimation.plan
+    tiler = Tiler(scene, plan, 10**10, estimation.judge(maps=True) if uncertainty else None)
     at_once, tiled = np.empty((2, *counts.shape), np.float32)
-    renderer.store(at_once)
+    tiler.store(at_once)
     tiles = windows(whole(counts.shape), size)
-    assert any(
-        renderer.footprint.around(tile, counts.shape) != whole(counts.shape) for tile in tiles
-    )
+    assert any(tiler.footprint.around(tile, counts.shape) != whole(counts.shape) for tile in tiles)
     for tile in tiles:
-        renderer.store(tiled, tile)
+        tiler.store(tiled, tile)
     assert_same(tiled, at_once)
     shape = tuple(counts.shape[axis] for axis in plan.along)
     bounds = plan.method.widest_reach(Settings(shape, options.get("levels")))
@@ -71,7 +69,7 @@ def check_tiles(counts, size, uncertainty=False, **options):
     ("name", "transform"), [(n, t) for n, m in METHODS.items() for t in m.transforms]
 )
 def test_tiles_equal_one_pass(name, transform):
-    ours = METHODS[name].group == METHODS["auto"].group
+    ours = METHODS[name].fit_runs_it
     check_tiles(
         scene_of((45, 901) if ours else (45, 131)),
         (45, 301) if ours else (23, 37),
@@ -90,7 +88,7 @@ def test_tiles_in_the_dark(level, length):
 def test_no_fit_reaches_further_than_was_planned_for(method, shape, rng):
     # The darker the image, the wider the reach.
     counts = rng.poisson(0.01, (4, 48, 48)[-len(shape) :]).astype(np.float32)
-    own = METHODS[method].fit([Patch(counts)], Settings(shape)).footprint
+    own = METHODS[method].fit([Patch.of(Observation(counts))], Settings(shape)).footprint
     assert all(np.add(own.reach, own.grid) - 1 <= METHODS[method].widest_reach(Settings(shape)))
 
 
@@ -131,8 +129,8 @@ def test_threads_do_not_multiply():
         return threading.active_count()
 
     before = threading.active_count()
-    with resources.thread_limit(2):
-        seen = resources.parallel_map(lambda _: resources.parallel_map(leaf, range(8)), range(8))
+    with threads.thread_limit(2):
+        seen = threads.parallel_map(lambda _: threads.parallel_map(leaf, range(8)), range(8))
     assert np.max(seen) <= before + 2
 
 
@@ -142,7 +140,42 @@ def test_control_group_limits_are_minded(tmp_path):
         (tmp_path / name / "memory.max").write_text(limit)
         (tmp_path / name / "memory.stat").write_text("anon 300\nfile 650\n")
     (tmp_path / "self").write_text("0::/job/step\n")
-    assert list(resources.cgroup_headroom(tmp_path, tmp_path / "self")) == [700]
+    assert list(cgroups.memory_headroom(tmp_path, tmp_path / "self")) == [700]
+
+
+@pytest.mark.parametrize(
+    ("group", "files", "cores"),
+    [
+        ("0::/job", {"job/cpu.max": "150000 100000", "cpu.max": "max 100000"}, (2,)),
+        ("0::/job", {"job/cpu.max": "max 100000"}, ()),
+        (
+            "3:cpu,io:/",
+            {"cpu,io/cpu.cfs_quota_us": "50000", "cpu,io/cpu.cfs_period_us": "100000"},
+            (1,),
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, ()),
+    ],
+)
+def test_processor_quotas_are_minded(group, files, cores, tmp_path, monkeypatch):
+    for name, text in {**files, "self": group}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cgroups.cpu_quotas(tmp_path, tmp_path / "self") == cores
+    monkeypatch.setattr(cgroups, "cpu_quotas", lambda: (1,))
+    assert threads.core_count() == 1
+
+
+@pytest.mark.parametrize("method", ["auto", "sh"])
+@pytest.mark.parametrize("shape", [(2, 50_000), (20_000, 3)])
+def test_thin_images_keep_to_the_memory_allowed(method, shape):
+    counts = scene_of(shape)
+    denoise(counts[..., :40, :40], method=method)  # Compiling is not working memory.
+    tracemalloc.start()
+    try:
+        denoise(counts, method=method, max_memory="200MB")
+        assert tracemalloc.get_traced_memory()[1] < 200e6
+    finally:
+        tracemalloc.stop()
 
 
 @given(st.data())
@@ -305,14 +338,17 @@ def test_a_cluster_does_files_chunks_and_arrays_and_survives_losing_workers(cli,
     ],
 )
 def test_planes_that_fit_are_not_cut_into_halos(shape, axes, chunks):
-    scene = Scene(np.broadcast_to(np.uint8(0), shape), Layout.of(shape, axes))
+    scene = Acquisition(np.broadcast_to(np.uint8(0), shape), Layout.of(shape, axes))
     sizes = []
     wide = Fitted(
-        lambda counts: sizes.append(counts.size) or counts, Footprint.uniform(2, 283), 3, 40
+        OnEvenCounts(lambda counts: sizes.append(counts.size) or counts),
+        Footprint.uniform(2, 283),
+        3,
+        40,
     )
-    plan = make_plan(scene, Options("sh"))
+    plan = Estimation.fit(scene, Options("sh"), 10**10).plan
     plan = replace(plan, fits=dict.fromkeys(plan.fits, wide))
-    Renderer(scene, plan, 10**10).store(
+    Tiler(scene, plan, 10**10).store(
         zarr.zeros(shape, chunks=chunks) if chunks else np.empty(shape)
     )
     assert sum(sizes) == np.prod(shape)

@@ -1,5 +1,7 @@
 """What holds for every registered method."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,8 +10,8 @@ from scipy import stats
 
 import skellamctl
 from skellamctl import SkellamError, denoise
-from skellamctl.estimators import anscombe, corrected, multiscale
 from skellamctl.estimators.registry import METHODS
+from skellamctl.estimators.rivals import anscombe, corrected, multiscale
 
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
 VARIANTS = [(name, kind) for name, method in METHODS.items() for kind in method.transforms]
@@ -119,3 +121,12 @@ def test_beta_mixture_matches_quadrature():
     posterior = (0.3 + 0.7 * stats.beta(100, 100).pdf(share)) * stats.binom.pmf(14, 20, share)
     expected = (2 * share - 1) @ posterior / posterior.sum()
     assert mixture.imbalance(np.array([8.0]), np.array([20.0])) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", list(METHODS)[3:])
+def test_the_papers_methods_and_rivals_keep_their_numbers(name):
+    """The file holds what version 1.0.0 gave. Never make it again."""
+    with np.load(Path(__file__).parent / "pinned_methods.npz") as pinned:
+        camera = denoise(pinned["camera"], method=name, gain=4, offset=100, read_noise=3)
+        found = [denoise(pinned["counts"], method=name), camera]
+        np.testing.assert_allclose(found, pinned[name], rtol=2e-5, atol=2e-5)

@@ -1,1 +1,1 @@
-"""Jobs on arrays: what Python users and the file pipeline both call."""
+"""The public functions on arrays: they check their arguments and call the engine."""

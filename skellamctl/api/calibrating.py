@@ -1,106 +1,136 @@
-"""Calibrates each channel of an image, from a sample of all its planes."""
+"""`calibrate` and its `Calibration`: a detector's gain, offset and read noise."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from skellamctl.api import sampling
-from skellamctl.api.layout import smoothing_view
-from skellamctl.api.scene import Scene
-from skellamctl.model.detector import Known
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Window
-from skellamctl.noise import measure
-from skellamctl.noise.calibration import Finding, calibrate_frames, calibrate_image, measure_darks
-
-_BUDGET = sampling.Budget(2**18, 64)
-_FRAME_BUDGET = sampling.Budget(2**22, 128)
-
-
-def _channels(scene: Scene) -> list[Window]:
-    return list(scene.layout.regions(scene.layout.channel_axes))
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.arrays import as_pixels
+from skellamctl.engine.calibration import calibrate_detector
+from skellamctl.io import calibration_file
+from skellamctl.model.detector import FIELDS, DetectorOptions
+from skellamctl.model.errors import SkellamError, SkellamWarning
+from skellamctl.model.layout import Layout
+from skellamctl.model.record import PerChannel, checked_field
+from skellamctl.runtime.threads import thread_limit
 
 
-def _patches(
-    scene: Scene, region: Window, along: tuple[int, ...], budget: sampling.Budget = _BUDGET
-) -> list[np.ndarray]:
-    chosen = sampling.choose(scene, region, along, budget, bright=False)
-    return [smoothing_view(scene.read_with_gaps(window), along) for window, _ in chosen]
+@dataclass(frozen=True)
+class Calibration:
+    """``pixel = gain * photons + offset``, plus read noise. Each is a number, or one a channel.
+
+    Attributes
+    ----------
+    gain : float or tuple of float
+        Pixel units per photon.
+    offset, read_noise : float, tuple of float or None
+        In pixel units; the read noise is a standard deviation. None where a file leaves it out.
+    method : str
+        What it was measured from: ``"frames"`` or one ``"image"``, perhaps ``"+darks"``.
+    """
+
+    gain: PerChannel
+    offset: PerChannel | None = None
+    read_noise: PerChannel | None = None
+    method: str = ""
+
+    def __post_init__(self) -> None:
+        for name in FIELDS:
+            if (value := getattr(self, name)) is not None or name == "gain":
+                object.__setattr__(self, name, checked_field(name, np.asarray(value).tolist()))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the file that ``--calibration`` and `load` read.
+
+        Parameters
+        ----------
+        path : path-like
+            A JSON file; one that exists is replaced.
+        """
+        values = DetectorOptions(self.gain, self.offset, self.read_noise)
+        calibration_file.write(Path(path), values, self.method)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what `save` or the ``calibrate`` command wrote.
+
+        Parameters
+        ----------
+        path : path-like
+
+        Returns
+        -------
+        Calibration
+
+        Raises
+        ------
+        SkellamError
+            If the file is no calibration.
+        """
+        try:
+            values, method = calibration_file.read(Path(path))
+        except SkellamError as error:
+            raise SkellamError(f"{path}: {error}") from None
+        assert values.gain is not None
+        return cls(values.gain, values.offset, values.read_noise, method)
 
 
-def calibrate_scene(scene: Scene, known: Known) -> list[Finding]:
-    findings, channels = [], _channels(scene)
-    for number, region in enumerate(channels):
-        values = known.of_channel(number, len(channels))
-        finding = calibrate_image(_patches(scene, region, scene.layout.plane), *values)
-        if known.gain is not None:
-            finding = replace(finding, detector=replace(finding.detector, source=known.source))
-        findings.append(finding)
-    return findings
+def calibrate(
+    array: ArrayLike,
+    *,
+    dark: ArrayLike | None = None,
+    axes: str | None = None,
+    channel_axis: int | None = None,
+) -> Calibration:
+    """Measure a detector from its noise, whose variance rises with the mean at the rate `gain`.
 
+    Parameters
+    ----------
+    array : array_like
+        Raw frames of a still scene with a range of brightness; failing those, one image.
+    dark : array_like, optional
+        Frames without light, which tell the offset from the read noise. They have the axes of
+        `array`, or only its last ones, or a further one in front.
+    axes, channel_axis : optional
+        As for `denoise`.
 
-def with_points(scene: Scene, findings: Sequence[Finding]) -> list[Finding]:
-    """Add the measured noise line, for a plot, where the calibration had no need of it."""
-    completed = []
-    for region, finding in zip(_channels(scene), findings, strict=False):
-        if finding.points is None:
-            blocks = measure.cut_blocks(_patches(scene, region, scene.layout.plane))
-            finding = replace(
-                finding, points=measure.spatial_points(blocks) if len(blocks.mean) else None
-            )
-        completed.append(finding)
-    return completed
+    Returns
+    -------
+    Calibration
+        For ``denoise(..., calibration=...)``, or to `save`.
 
+    Raises
+    ------
+    SkellamError
+        If there is too little noise to measure.
 
-def _frames(scene: Scene, region: Window) -> list[np.ndarray]:
-    """Patches with repeats along their first axis; a depth axis does not repeat."""
-    layout = scene.layout
-    repeats = [axis for axis in layout.stack_axes if layout.axes[axis] != "Z"]
-    if not repeats:
-        return [patch[None] for patch in _patches(scene, region, layout.plane, _FRAME_BUDGET)]
-    return _patches(scene, region, (repeats[0], *layout.plane), _FRAME_BUDGET)
+    Warns
+    -----
+    SkellamWarning
+        If the fit is poor, or pixels are saturated.
 
-
-def _repeated(patches: list[list[np.ndarray]]) -> list[np.ndarray]:
-    """Stacks of frames: those in each input, or else one frame from each of several inputs."""
-    stacks = [patch for scene in patches for patch in scene if len(patch) > 1]
-    if stacks or len({tuple(patch.shape for patch in scene) for scene in patches}) > 1:
-        return stacks
-    return [np.concatenate(same) for same in zip(*patches, strict=True) if len(same) > 1]
-
-
-def calibrate_detector(scenes: Sequence[Scene], dark: Scene | None) -> list[tuple[Finding, str]]:
-    """One finding per channel, and whether it came from "frames" or from an "image"."""
-    channels = [_channels(scene) for scene in scenes]
-    dark_channels = [] if dark is None else _channels(dark)
-    if len({len(regions) for regions in channels} | ({len(dark_channels)} - {0, 1})) > 1:
-        raise SkellamError("the files differ in their number of channels; calibrate them apart")
-    results = []
-    for number, regions in enumerate(zip(*channels, strict=True)):
-        offset = read_noise = None
-        if dark is not None:
-            darks = [*map(measure_darks, _frames(dark, dark_channels[number % len(dark_channels)]))]
-            offset, read_noise = np.mean(darks, axis=0).tolist()
-        pairs = list(zip(scenes, regions, strict=True))
-        planes = [p for scene, region in pairs for p in _patches(scene, region, scene.layout.plane)]
-        single = calibrate_image(planes, None, offset, read_noise)
-        stacks = _repeated([_frames(*pair) for pair in pairs])
-        repeated = calibrate_frames(stacks, offset, read_noise) if stacks else None
-        if repeated is not None and _are_repeats(stacks, planes, single):
-            results.append((repeated, "frames"))
-        elif len(measure.cut_blocks(planes).mean) < 4:
-            raise SkellamError("there is too little noise to measure; give a larger, raw image")
-        else:
-            results.append((single, "image"))
-    return results
-
-
-def _are_repeats(stacks: list[np.ndarray], planes: list[np.ndarray], single: Finding) -> bool:
-    """False where frames differ by far more than the noise within one: they show other scenes."""
-    detector, points = single.detector, measure.temporal_points(stacks)
-    within = detector.variance_at(points.mean)
-    unmeasured = len(measure.cut_blocks(planes).mean) < 4
-    return unmeasured or float(points.variance @ points.freedom) < 1.5 * float(
-        within @ points.freedom
-    )
+    Examples
+    --------
+    >>> light = np.linspace(1, 50, 64) * np.ones((20, 64, 1))
+    >>> frames = 4 * np.random.default_rng(0).poisson(light) + 100
+    >>> round(calibrate(frames).gain)
+    4
+    """
+    pixels, darks = as_pixels(array), None
+    layout = Layout.of(pixels.shape, axes, channel_axis)
+    if dark is not None:
+        frames = as_pixels(dark)
+        letters = layout.axes.rjust(len(frames.shape), "Q")[-len(frames.shape) :]
+        darks = Acquisition(frames, Layout.of(frames.shape, letters))
+    with thread_limit(None):
+        found = calibrate_detector([Acquisition(pixels, layout)], darks)
+    for text in found.cautions:
+        warnings.warn(text, SkellamWarning, stacklevel=2)
+    values = found.values
+    assert values.gain is not None
+    return Calibration(values.gain, values.offset, values.read_noise, found.method)

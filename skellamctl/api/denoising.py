@@ -1,7 +1,6 @@
 """`denoise` and `denoise_with_report`, for arrays."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skellamctl.api import evidence, summary
-from skellamctl.api.arrays import as_pixels, is_dask
-from skellamctl.api.layout import Layout
-from skellamctl.api.plan import Options, make_plan
-from skellamctl.api.render import Renderer
-from skellamctl.api.scene import Overlay, Scene
-from skellamctl.core.resources import default_memory, thread_limit
-from skellamctl.model.detector import Known
-from skellamctl.model.errors import SkellamWarning, check_number
-from skellamctl.model.sizes import parse_size
+from skellamctl.api.arguments import Keywords, Progress, warn
+from skellamctl.api.calibrating import Calibration
+from skellamctl.engine.arrays import is_dask
+from skellamctl.engine.estimation import Estimation
 
 
 @dataclass(frozen=True)
@@ -28,42 +21,6 @@ class Denoised:
     image: np.ndarray
     report: Mapping[str, Any]
     uncertainty: np.ndarray | None = None  # The standard error of each pixel, if asked for.
-
-
-def _prepare(
-    array: ArrayLike,
-    *,
-    method: str = "auto",
-    levels: int | None = None,
-    prior: str | float | None = None,
-    transform: str = "undecimated",
-    gain: float | str = "auto",
-    offset: ArrayLike | None = None,
-    read_noise: float | None = None,
-    axes: str | None = None,
-    along: str | None = None,
-    channel_axis: int | None = None,
-    mask: ArrayLike | None = None,
-    exposure: ArrayLike | None = None,
-) -> tuple[Scene, Options]:
-    pixels = as_pixels(array)
-    layout = Layout.of(pixels.shape, axes, channel_axis)
-    dark = None if offset is None or np.ndim(offset) == 0 else offset
-    known = Known(
-        None if gain == "auto" else check_number("gain", gain, above=0),
-        None if offset is None else check_number("offset", offset if dark is None else 0),
-        None if read_noise is None else check_number("read_noise", read_noise, at_least=0),
-    )
-    overlays = (
-        None if values is None else Overlay.on(layout, as_pixels(values), name)
-        for name, values in (("mask", mask), ("exposure", exposure), ("dark frame", dark))
-    )
-    return Scene(pixels, layout, *overlays), Options(method, levels, prior, transform, along, known)
-
-
-def _limits(jobs: int | None, max_memory: int | str | None) -> tuple[int | None, int]:
-    threads = None if jobs is None else int(check_number("jobs", jobs, at_least=1))
-    return threads, default_memory() if max_memory is None else parse_size(max_memory)
 
 
 def denoise(
@@ -76,6 +33,7 @@ def denoise(
     gain: float | str = "auto",
     offset: ArrayLike | None = None,
     read_noise: float | None = None,
+    calibration: Calibration | None = None,
     axes: str | None = None,
     along: str | None = None,
     channel_axis: int | None = None,
@@ -83,6 +41,7 @@ def denoise(
     exposure: ArrayLike | None = None,
     jobs: int | None = None,
     max_memory: int | str | None = None,
+    progress: Progress | None = None,
 ) -> np.ndarray:
     """Remove photon noise from a signal, an image or a stack.
 
@@ -98,12 +57,15 @@ def denoise(
     prior : {"laplace", "gaussian"} or float, optional
         For ``"sb"``; a number is the exponent of a generalised Gaussian.
     transform : {"undecimated", "decimated", "filterbank"}
+        For the paper's methods.
     gain : float or "auto"
         Pixel units per photon. ``"auto"`` keeps 1 for true counts, and else fits the noise line.
     offset : float or array_like, optional
         The pixel value for no light, or a dark frame.
     read_noise : float, optional
         A standard deviation, in pixel units.
+    calibration : Calibration, optional
+        From `calibrate`, for whichever of those three is not given.
     axes : str, optional
         A letter per axis: T, Z, C (channels), Y, X, S (RGB colours). The last two are Y and X.
     along : str, optional
@@ -118,6 +80,9 @@ def denoise(
         Threads; all cores by default. The result does not depend on it.
     max_memory : int or str, optional
         Working memory, such as ``"500MB"``, besides the input and the result.
+    progress : callable, optional
+        Called with the share that is done, which never falls and ends with 1, from one thread at
+        a time. Whatever it raises stops the work, and is raised here.
 
     Returns
     -------
@@ -129,6 +94,20 @@ def denoise(
     SkellamError
         A `ValueError` that says what cannot be used.
 
+    Warns
+    -----
+    SkellamWarning
+        If the result may not mean what is expected, as when the noise fits no detector.
+
+    See Also
+    --------
+    denoise_with_report, fit, calibrate
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
+
     Examples
     --------
     >>> counts = np.random.default_rng(0).poisson(4.0, (64, 64))
@@ -136,8 +115,7 @@ def denoise(
     >>> bool(estimate.std() < counts.std() / 4), round(float(estimate.sum() / counts.sum()), 4)
     (True, 1.0)
     """
-    scene, options = _prepare(
-        array,
+    given = Keywords(
         method=method,
         levels=levels,
         prior=prior,
@@ -145,23 +123,27 @@ def denoise(
         gain=gain,
         offset=offset,
         read_noise=read_noise,
+        calibration=calibration,
         axes=axes,
         along=along,
         channel_axis=channel_axis,
         mask=mask,
         exposure=exposure,
+        jobs=jobs,
+        max_memory=max_memory,
+        progress=progress,
     )
-    threads, memory = _limits(jobs, max_memory)
+    data, options = given.acquisition(array), given.options()
     if is_dask(array):
-        from skellamctl.api.lazy import denoise_lazily
+        from skellamctl.engine.lazy import denoise_lazily
 
-        return denoise_lazily(scene, options, memory)
-    with thread_limit(threads):
-        plan, result = make_plan(scene, options), np.empty(scene.layout.shape, np.float32)
-        tally = Renderer(scene, plan, memory).store(result)
-    for text in summary.cautions(scene, plan, tally):
-        warnings.warn(text, SkellamWarning, stacklevel=2)
-    return result
+        given.check_lazy()
+        return denoise_lazily(data, options, given.memory())
+    with given.running() as advance:
+        estimation = Estimation.fit(data, options, given.memory(), advance)
+        image = estimation.in_memory(estimation.store)
+    warn(estimation.report()["warnings"])
+    return image
 
 
 def denoise_with_report(
@@ -172,19 +154,55 @@ def denoise_with_report(
     max_memory: int | str | None = None,
     **options: Any,
 ) -> Denoised:
-    """`denoise`, with the same options, and also the report and, if asked, the standard errors.
+    """Remove photon noise, and estimate the error that is left, without a clean image.
 
-    Warnings go into ``report["warnings"]``. The result is computed at once, for a Dask array too.
+    Parameters
+    ----------
+    array : array_like
+        As for `denoise`. The result is computed at once, for a Dask array too.
+    uncertainty : bool
+        Whether to give each pixel's standard error as well.
+    jobs, max_memory, **options
+        As for `denoise`.
+
+    Returns
+    -------
+    Denoised
+        `image`, `report` and `uncertainty`. Warnings go into ``report["warnings"]``.
+
+    Raises
+    ------
+    SkellamError
+        A `ValueError` that says what cannot be used.
+
+    Notes
+    -----
+    The error is the unbiased risk of [1]_, taken over the whole estimator by running it again
+    with a few photons dropped.
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
+
+    Examples
+    --------
+    >>> counts = np.random.default_rng(0).poisson(4.0, (64, 64))
+    >>> report = denoise_with_report(counts, method="sh").report
+    >>> report["gain"], round(report["estimated_input_snr_db"])
+    (1.0, 6)
     """
-    started = time.perf_counter()
-    scene, settings = _prepare(array, **options)
-    threads, memory = _limits(jobs, max_memory)
-    with thread_limit(threads):
-        plan, image = make_plan(scene, settings), np.empty(scene.layout.shape, np.float32)
-        tally = Renderer(scene, plan, memory).store(image)
-        found, errors = evidence.gather(scene, plan, maps=uncertainty), None
+    started, errors = time.perf_counter(), None
+    given = Keywords.given_to(
+        "denoise_with_report", options | {"jobs": jobs, "max_memory": max_memory}
+    )
+    with given.running(arrays=1 + uncertainty) as advance:
+        estimation = Estimation.fit(
+            given.acquisition(array), given.options(), given.memory(), advance
+        )
+        image = estimation.in_memory(estimation.store)
+        estimation.judge(image, maps=uncertainty)
         if uncertainty:
-            errors = np.empty_like(image)
-            Renderer(scene, plan, memory, found).store(errors)
-    report = summary.summarise(scene, plan, tally, found)
-    return Denoised(image, {**report, "seconds": time.perf_counter() - started}, errors)
+            errors = estimation.in_memory(estimation.store_uncertainty)
+        report = estimation.report() | {"seconds": time.perf_counter() - started}
+    return Denoised(image, report, errors)

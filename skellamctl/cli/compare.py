@@ -67,8 +67,8 @@ def compare(
     Example:
       skellamctl compare clean/ -m sh -m auto --snr 0 --snr 10 --report compare.html
     """
-    from skellamctl.api.plan import Options
-    from skellamctl.api.simulating import Dose
+    from skellamctl.engine.options import Options
+    from skellamctl.engine.simulation import Dose
     from skellamctl.pipeline.commands.comparing import Comparing, compare_files
 
     names, shared = dict.fromkeys(methods or _METHODS), take(given, "levels transform")

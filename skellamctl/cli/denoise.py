@@ -114,8 +114,8 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
       skellamctl denoise cells.tif --report cells.html
       skellamctl denoise night/ -o clean/ -m sh --skip-existing
     """
-    from skellamctl.api.plan import Options
-    from skellamctl.model.detector import Known
+    from skellamctl.engine.options import Options
+    from skellamctl.model.detector import DetectorOptions
     from skellamctl.pipeline.commands.denoising import Denoising, denoise_files
     from skellamctl.pipeline.paths.naming import Destination
 
@@ -125,11 +125,11 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
             given[name] = _absolute(given[name])
 
     to, dark = destination_of(inputs, given), offset if isinstance(offset, Path) else None
-    known = Known(
+    known = DetectorOptions(
         given.pop("gain"), 0.0 if isinstance(offset, Path) else offset, given.pop("read_noise")
     )
     with usage():
-        settings = Options(known=known, **take(given, "method levels prior transform along"))
+        settings = Options(detector=known, **take(given, "method levels prior transform along"))
         Destination(given["uncertainty"]).check(inputs)
     task = Denoising(
         settings,

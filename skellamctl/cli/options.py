@@ -43,9 +43,9 @@ class Command(click.Command):
                 sections.setdefault(getattr(parameter, "group", "Running"), []).append(record)
         if any(isinstance(parameter.type, MethodName) for parameter in self.params):
             for method in sorted(
-                METHODS.values(), key=lambda method: "Skellam" not in method.group
+                METHODS.values(), key=lambda method: "Skellam" not in method.heading
             ):
-                sections.setdefault(method.group, []).append((method.name, method.summary))
+                sections.setdefault(method.heading, []).append((method.name, method.summary))
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records)

@@ -61,7 +61,7 @@ def simulate(inputs: tuple[str, ...], seed: int, **given: Any) -> None:
     Example:
       skellamctl simulate clean.png --snr 10 -o noisy.tif
     """
-    from skellamctl.api.simulating import Dose, camera
+    from skellamctl.engine.simulation import Dose, camera
     from skellamctl.pipeline.commands.simulating import Simulating, simulate_files
 
     to = destination_of(inputs, given)

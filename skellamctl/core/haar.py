@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.core.tiling import Footprint
+from skellamctl.runtime.tiling import Footprint
 
 Band = tuple[int, ...]
 # (band, y, t, the estimate of t made at the coarser levels) -> the estimate of the detail.
@@ -122,7 +122,8 @@ class Haar:
 
     def footprint(self, ndim: int, margin: int = 0) -> Footprint:
         block = 2**self.levels
-        return Footprint.uniform(ndim, block - 1 + margin, block if self._decimated else 1)
+        reach = block - 1 + margin
+        return Footprint.uniform(ndim, reach, block if self._decimated else 1, reach)
 
     def details(self, counts: np.ndarray) -> Iterator[tuple[Band, np.ndarray, np.ndarray]]:
         """Each band's y and t, without the mirrored border, where photons would count twice.

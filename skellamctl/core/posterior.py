@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skellamctl.core.jit import kernel
 from skellamctl.core.prior import Prior
 from skellamctl.core.skellam import scalar_logpmf
+from skellamctl.runtime.jit import kernel
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 # Panel edges: in standard deviations of the prior from 0, and in posterior widths from a peak.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.core.haar import cut, local_mean, mirror
-from skellamctl.core.jit import kernel
+from skellamctl.runtime.jit import kernel
 
 Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Correlation = tuple[float, float]  # Of the noise in neighbouring pixels, along Y and along X.
@@ -23,6 +23,25 @@ def unbiased_risk(rule: Rule, y: ArrayLike, t: ArrayLike) -> np.ndarray:
 
     This is the paper's theorem. It holds for any rule of a coefficient's own difference `y` and
     sum `t`, and not for one that also looks at neighbours which share photons with it.
+
+    Parameters
+    ----------
+    rule : callable
+        ``rule(y, t)`` estimates the mean of `y`.
+    y : array_like
+        The difference of two counts.
+    t : array_like
+        Their sum.
+
+    Returns
+    -------
+    ndarray
+        In the shape to which the arguments broadcast.
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
     """
     y, t = np.asarray(y, float), np.asarray(t, float)
     fewer = np.maximum(t - 1, 0)  # At t = 0 both terms that use it have weight 0.
@@ -116,13 +135,6 @@ def probe(
             flanks = cut(noise, axis, 0, -2) + cut(noise, axis, 2, None)
             noise = (cut(noise, axis, 1, -1) + side * flanks) / math.sqrt(1 + 2 * side**2)
     return noise
-
-
-def dimmed(
-    estimator: Callable[[np.ndarray], np.ndarray], probed: np.ndarray, share: float = PROBE_SHARE
-) -> np.ndarray:
-    """Run an estimator on ``z - probe`` at the lower brightness at which that is Poisson again."""
-    return estimator(probed / (1 + share)) * (1 + share)
 
 
 @dataclass(frozen=True)

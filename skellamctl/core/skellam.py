@@ -8,8 +8,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skellamctl.core.jit import kernel
 from skellamctl.model.errors import SkellamError
+from skellamctl.runtime.jit import kernel
 
 # Above this, four terms of Debye's expansion of the Bessel function are good to 1e-9.
 _DEBYE_RADIUS = 50.0
@@ -61,18 +61,60 @@ def _parameters(x: ArrayLike, s: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def logpmf(y: ArrayLike, x: ArrayLike, s: ArrayLike) -> np.ndarray:
-    """Log probability of the difference `y`. The arguments broadcast."""
+    """Log probability of the difference `y`. The arguments broadcast.
+
+    Parameters
+    ----------
+    y : array_like
+        The difference of two counts.
+    x : array_like
+        The mean of the difference, at most `s` in size.
+    s : array_like
+        Its variance, which is the mean of the sum.
+
+    Returns
+    -------
+    ndarray
+        In the shape to which the arguments broadcast.
+    """
     arrays = np.broadcast_arrays(np.asarray(y, float), *_parameters(x, s))
     return _logpmf(*(array.flatten() for array in arrays)).reshape(arrays[0].shape)[()]
 
 
 def pmf(y: ArrayLike, x: ArrayLike, s: ArrayLike) -> np.ndarray:
-    """Probability of the difference `y`. The arguments broadcast."""
+    """Probability of the difference `y`. The arguments broadcast.
+
+    Parameters
+    ----------
+    y : array_like
+        The difference of two counts.
+    x : array_like
+        The mean of the difference, at most `s` in size.
+    s : array_like
+        Its variance, which is the mean of the sum.
+
+    Returns
+    -------
+    ndarray
+        In the shape to which the arguments broadcast.
+    """
     return np.exp(logpmf(y, x, s))
 
 
 def moments(x: ArrayLike, s: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Mean, variance, skewness and excess kurtosis."""
+    """Mean, variance, skewness and excess kurtosis.
+
+    Parameters
+    ----------
+    x : array_like
+        The mean of the difference, at most `s` in size.
+    s : array_like
+        Its variance, which is the mean of the sum.
+
+    Returns
+    -------
+    tuple of four ndarrays
+    """
     x, s = _parameters(x, s)
     return x, s, x / s**1.5, 1 / s
 
@@ -80,7 +122,21 @@ def moments(x: ArrayLike, s: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndar
 def sample(
     x: ArrayLike, s: ArrayLike, *, seed: int | np.random.Generator = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One draw for each (x, s): the difference y and the sum t of the two counts."""
+    """One draw for each (x, s): the difference y and the sum t of the two counts.
+
+    Parameters
+    ----------
+    x : array_like
+        The mean of the difference, at most `s` in size.
+    s : array_like
+        Its variance, which is the mean of the sum.
+    seed : int or Generator
+        The same seed gives the same draws.
+
+    Returns
+    -------
+    y, t : ndarray
+    """
     x, s = _parameters(x, s)
     rng = np.random.default_rng(seed)
     plus, minus = rng.poisson((s + x) / 2), rng.poisson((s - x) / 2)
@@ -88,7 +144,26 @@ def sample(
 
 
 def pmf_derivatives(y: ArrayLike, x: ArrayLike, s: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives of the pmf in x and in s, which are its central differences in y."""
+    """The derivatives of the pmf in x and in s, which are its central differences in y.
+
+    Parameters
+    ----------
+    y : array_like
+        The difference of two counts.
+    x : array_like
+        The mean of the difference, at most `s` in size.
+    s : array_like
+        Its variance, which is the mean of the sum.
+
+    Returns
+    -------
+    by_x, by_s : ndarray
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
+    """
     below, at, above = (pmf(np.add(y, step), x, s) for step in (-1, 0, 1))
     return (below - above) / 2, (below + above) / 2 - at
 
@@ -97,6 +172,25 @@ def pmf_by_recursion(largest: int, x: float, s: float) -> np.ndarray:
     """The pmf at y = -largest ... largest, by the paper's three-term recursion.
 
     It runs from the tails inwards, on ratios of neighbours: outwards it is unstable.
+
+    Parameters
+    ----------
+    largest : int
+        The largest difference wanted.
+    x : float
+        The mean of the difference, at most `s` in size.
+    s : float
+        Its variance, which is the mean of the sum.
+
+    Returns
+    -------
+    ndarray
+        ``2 * largest + 1`` probabilities.
+
+    References
+    ----------
+    .. [1] K. Hirakawa and P. J. Wolfe, "Skellam shrinkage: wavelet-based intensity estimation for
+           inhomogeneous Poisson data", arXiv:0905.3217.
     """
     _parameters(x, s)
     far = int(max(largest, abs(x)) + 12 * math.sqrt(s) + 40)

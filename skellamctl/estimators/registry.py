@@ -3,45 +3,60 @@
 import difflib
 import importlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 from skellamctl.model.errors import SkellamError
 
 if TYPE_CHECKING:
-    from skellamctl.estimators.base import Fitted, Sample, Settings
+    from skellamctl.estimators.interface import Fitted, Sample, Settings
 
 TRANSFORMS = ("undecimated", "decimated", "filterbank")
-OURS, SKELLAM, RIVALS = "Beyond the paper", "The paper's Skellam estimators", "The paper's rivals"
 _UNDECIMATED, _WAVELETS = TRANSFORMS[:1], TRANSFORMS[:2]
 _MOST_LEVELS = {1: 16, 2: 8, 3: 5}  # By dimensions; the mirrored margin doubles with each level.
 _MOST_FILTERBANK_BANDS = 1024
 
+# Per axis, a bound on the reach and grid together of any fit, for planning ahead of it.
+Reach = Callable[["Settings"], tuple[int, ...]]
+
+
+def _haar_reach(settings: "Settings") -> tuple[int, ...]:
+    return (2 ** (settings.haar.levels + 1),) * len(settings.shape)
+
+
+def _adaptive_reach(in_planes: int, settings: "Settings") -> tuple[int, ...]:
+    in_large_planes, in_signals, across_planes = 496, 2**14, 128
+    deep = 2 ** ((settings.levels or 0) + 2)
+    if len(settings.shape) == 1:
+        return (max(deep, in_signals),)
+    planar = (in_large_planes if settings.is_large else in_planes) + deep
+    return (across_planes, planar, planar)[-len(settings.shape) :]
+
 
 @dataclass(frozen=True)
 class Method:
+    """A method and its abilities. Nothing else goes by a method's name or heading."""
+
     name: str
-    group: str
     module: str  # Holds ``fit(name, sample, settings)``.
     summary: str
+    heading: str  # In the help.
     transforms: tuple[str, ...] = TRANSFORMS
     dimensions: tuple[int, ...] = (1, 2, 3)
+    widest_reach: Reach = _haar_reach
     keeps_flux: bool = True
+    takes_levels: bool = True
+    takes_prior: bool = False
+    chooses_axes: bool = False  # May pool along a further axis, where that pays.
+    fit_per_plane: bool = True  # Or one for each channel.
+    fit_runs_it: bool = False  # Its fit tries it on the sample, so that must be small.
+    patch_side: int = 128  # Of the patches on which it is fitted and judged.
 
     def fit(self, sample: "Sample", settings: "Settings") -> "Fitted":
         module = importlib.import_module(f"skellamctl.estimators.{self.module}")
         return module.fit(self.name, sample, settings)
-
-    def widest_reach(self, settings: "Settings") -> tuple[int, ...]:
-        """Per axis, a bound on the reach and grid together of any fit, for planning ahead of it."""
-        ndim = len(settings.shape)
-        if self.group != OURS:
-            return (2 ** (settings.haar.levels + 1),) * ndim
-        deep = 2 ** ((settings.levels or 0) + 2)
-        if ndim == 1:
-            return (max(deep, 2**14),)
-        planar = 432 if settings.is_large else 1232 if self.name != "context" else 672
-        return (128, *(planar + 64 + deep,) * 2)[-ndim:]
 
     def check_options(self, levels: int | None, prior: object, transform: str) -> None:
         if transform not in self.transforms:
@@ -49,10 +64,10 @@ class Method:
                 f"method {self.name} has no transform {transform!r}; "
                 f"choose {' or '.join(self.transforms)}"
             )
-        if prior is not None and self.name != "sb":
+        if prior is not None and not self.takes_prior:
             raise SkellamError(f"method {self.name} takes no prior; leave it out, or use method sb")
-        if levels is not None and self.name == "learned":
-            raise SkellamError("method learned has a fixed depth; leave out the levels")
+        if levels is not None and not self.takes_levels:
+            raise SkellamError(f"method {self.name} has a fixed depth; leave out the levels")
         if levels is not None and (not hasattr(levels, "__index__") or levels < 1):
             raise SkellamError(f"levels must be a whole number from 1 up, not {levels!r}")
 
@@ -72,26 +87,55 @@ class Method:
             )
 
 
+_ours = partial(
+    Method,
+    heading="Beyond the paper",
+    transforms=_UNDECIMATED,
+    widest_reach=partial(_adaptive_reach, 1296),
+    fit_per_plane=False,
+    fit_runs_it=True,
+    patch_side=256,
+)
+_paper = partial(Method, heading="The paper's Skellam estimators")
+_rival = partial(Method, heading="The paper's rivals")
 _METHODS = (
-    Method("auto", OURS, "auto", "blends the best for each image (default)", _UNDECIMATED),
-    Method("context", OURS, "context", "training-free, with neighbours and repeats", _UNDECIMATED),
-    Method("learned", OURS, "learned", "a small network supplies the prior", _UNDECIMATED, (2,)),
-    Method("ss", SKELLAM, "skellam_shrink", "SkellamShrink soft threshold"),
-    Method("sh", SKELLAM, "skellam_shrink", "its hybrid with an adjusted threshold"),
-    Method("hf", SKELLAM, "skellam_shrink", "Haar-Fisz threshold with the exact risk"),
-    Method("sb", SKELLAM, "skellam_bayes", "exact posterior mean; see --prior"),
-    Method("sbg", SKELLAM, "skellam_bayes", "linear rule for a Gaussian prior"),
-    Method("sbl", SKELLAM, "skellam_bayes", "piecewise-linear rule for a Laplace prior"),
-    Method("sbt", SKELLAM, "skellam_bayes", "soft threshold for a Laplace prior"),
-    Method("anscombe-sure", RIVALS, "anscombe", "Anscombe with SureShrink", keeps_flux=False),
-    Method("fisz-sure", RIVALS, "fisz", "Haar-Fisz with SureShrink"),
-    Method("fisz-gsm", RIVALS, "fisz", "Haar-Fisz with a Gaussian scale mixture", _UNDECIMATED),
-    Method("auh", RIVALS, "anscombe", "Anscombe, universal hard threshold", keeps_flux=False),
-    Method("aus", RIVALS, "anscombe", "Anscombe, universal soft threshold", keeps_flux=False),
-    Method("ch", RIVALS, "corrected", "corrected hard threshold"),
-    Method("cs", RIVALS, "corrected", "corrected soft threshold"),
-    Method("kolaczyk", RIVALS, "multiscale", "Kolaczyk's multiscale model", _WAVELETS),
-    Method("tn", RIVALS, "multiscale", "Timmermann and Nowak's multiscale model", _WAVELETS),
+    _ours("auto", "adaptive.auto", "blends the best for each image (default)", chooses_axes=True),
+    _ours(
+        "context",
+        "adaptive.context",
+        "training-free, with neighbours and repeats",
+        widest_reach=partial(_adaptive_reach, 736),
+    ),
+    _ours(
+        "learned",
+        "adaptive.learned",
+        "a small network supplies the prior",
+        dimensions=(2,),
+        takes_levels=False,
+    ),
+    _paper("ss", "paper.skellam_shrink", "SkellamShrink soft threshold"),
+    _paper("sh", "paper.skellam_shrink", "its hybrid with an adjusted threshold"),
+    _paper("hf", "paper.skellam_shrink", "Haar-Fisz threshold with the exact risk"),
+    _paper("sb", "paper.skellam_bayes", "exact posterior mean; see --prior", takes_prior=True),
+    _paper("sbg", "paper.skellam_bayes", "linear rule for a Gaussian prior"),
+    _paper("sbl", "paper.skellam_bayes", "piecewise-linear rule for a Laplace prior"),
+    _paper("sbt", "paper.skellam_bayes", "soft threshold for a Laplace prior"),
+    _rival("anscombe-sure", "rivals.anscombe", "Anscombe with SureShrink", keeps_flux=False),
+    _rival("fisz-sure", "rivals.fisz", "Haar-Fisz with SureShrink"),
+    _rival(
+        "fisz-gsm",
+        "rivals.fisz",
+        "Haar-Fisz with a Gaussian scale mixture",
+        transforms=_UNDECIMATED,
+    ),
+    _rival("auh", "rivals.anscombe", "Anscombe, universal hard threshold", keeps_flux=False),
+    _rival("aus", "rivals.anscombe", "Anscombe, universal soft threshold", keeps_flux=False),
+    _rival("ch", "rivals.corrected", "corrected hard threshold"),
+    _rival("cs", "rivals.corrected", "corrected soft threshold"),
+    _rival("kolaczyk", "rivals.multiscale", "Kolaczyk's multiscale model", transforms=_WAVELETS),
+    _rival(
+        "tn", "rivals.multiscale", "Timmermann and Nowak's multiscale model", transforms=_WAVELETS
+    ),
 )
 METHODS = {method.name: method for method in _METHODS}
 

@@ -26,19 +26,21 @@ class Detector:
 
 
 @dataclass(frozen=True)
-class Known:
-    """What is known of a detector before looking at the image."""
+class DetectorOptions:
+    """What flags, a record or a calibration say of a detector; None where they say nothing."""
 
     gain: PerChannel | None = None
     offset: PerChannel | None = None
     read_noise: PerChannel | None = None
     source: str = "flag"
 
-    def over(self, other: "Known") -> "Known":
+    def over(self, other: "DetectorOptions") -> "DetectorOptions":
         """These values, with `other`'s where they are missing."""
         values = (vars(other if vars(self)[name] is None else self)[name] for name in FIELDS)
         gain, offset, read_noise = values
-        return Known(gain, offset, read_noise, other.source if self.gain is None else self.source)
+        return DetectorOptions(
+            gain, offset, read_noise, other.source if self.gain is None else self.source
+        )
 
     def of_channel(self, number: int, count: int) -> list[float | None]:
         """Gain, offset and read noise for one of `count` channels."""

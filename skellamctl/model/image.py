@@ -8,6 +8,7 @@ import numpy as np
 
 from skellamctl.model.record import Record
 
+Shape = tuple[int, ...]
 Window = tuple[slice, ...]
 Colour = tuple[int, int, int]  # Red, green and blue, to 255.
 LOSSY = "it is lossily compressed, so its values are no longer linear counts; prefer the raw file"

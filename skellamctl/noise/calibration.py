@@ -12,16 +12,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skellamctl.core.jit import kernel
 from skellamctl.model.detector import Detector
 from skellamctl.noise import measure
 from skellamctl.noise.measure import Blocks, NoisePoints
+from skellamctl.runtime.jit import kernel
 
 _FEWEST_BLOCKS = 4
 
 
 @dataclass(frozen=True)
-class Finding:
+class DetectorFit:
     detector: Detector
     points: NoisePoints | None = None  # None when the data agreed with what was assumed.
     cautions: tuple[str, ...] = ()
@@ -181,7 +181,7 @@ def calibrate_image(
     gain: float | None,
     offset: float | None,
     read_noise: float | None,
-) -> Finding:
+) -> DetectorFit:
     """Complete what is known from 1-D or 2-D patches of one channel, with NaN where missing."""
     ceiling, share = measure.saturation(patches)
     cautions = _saturation_caution(ceiling, share)
@@ -201,13 +201,13 @@ def calibrate_image(
     if len(blocks.mean) < _FEWEST_BLOCKS:
         if not gain and not step and largest:
             cautions += ("too little noise to find the gain, so it is taken as 1; give --gain",)
-        return Finding(assumed, None, cautions)
+        return DetectorFit(assumed, None, cautions)
     options = [assumed] * bool(gain or step) + [replace(assumed, gain=step, source="fit")] * (
         step > 1
     )
     for option in options:
         if _agrees(blocks, rescaled(option, 1 / unit)):
-            return Finding(option, None, cautions)
+            return DetectorFit(option, None, cautions)
 
     points = measure.spatial_points(blocks)
     correlation, boost = measure.neighbour_correlation(blocks, points)
@@ -236,12 +236,12 @@ def calibrate_image(
             f"poor noise fit: the noise is {gap:.0%} or more off what gain {gain:g} and offset "
             f"{detector.offset:g} imply; check them, or leave them out",
         )
-    return Finding(detector, points, cautions)
+    return DetectorFit(detector, points, cautions)
 
 
 def calibrate_frames(
     stacks: Sequence[np.ndarray], offset: float | None, read_noise: float | None
-) -> Finding | None:
+) -> DetectorFit | None:
     """Fit from stacks of repeated frames; None if the frames do not differ."""
     ceiling, share = measure.saturation(stacks)
     points = measure.temporal_points(stacks, ceiling)
@@ -250,7 +250,7 @@ def calibrate_frames(
         return None
     points = NoisePoints(points.mean[noisy], points.variance[noisy], points.freedom[noisy])
     detector = fit_line(points, _span(stacks), offset, read_noise)
-    return Finding(
+    return DetectorFit(
         detector, points, _saturation_caution(ceiling, share) + _fit_cautions(points, detector)
     )
 

@@ -11,7 +11,9 @@ from functools import partial
 import numpy as np
 
 from skellamctl.core.haar import centre, cut, pair
-from skellamctl.core.tiling import Footprint, Shape, blockwise
+from skellamctl.model.image import Shape
+from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.workspace import Workspace
 
 _SURPRISE = 18.0  # The squared z-score at which the pilot keeps half of a difference.
 _TINY = np.float32(1e-20)
@@ -23,12 +25,14 @@ def pilot_reach(ndim: int, colour: bool) -> Shape:
     return (0 if colour else 3, 31, 31)[-ndim:]
 
 
-def _pilot(
-    reach: Shape, read_variance: float, counts: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    """Haar shrinkage in which each pair of blocks is compared by its counts per unit weight."""
+def _pilot(reach: Shape, read_variance: float, *maps: np.ndarray) -> np.ndarray:
+    """Haar shrinkage in which each pair of blocks is compared by its counts per unit weight.
+
+    `maps` are the counts, their weights, and their read variance unless it is `read_variance`.
+    """
+    counts = maps[0]
     padding = [(margin, margin) for margin in reach]
-    pyramid = [(np.pad(counts, padding, "symmetric"), np.pad(weight, padding, "symmetric"))]
+    pyramid = [[np.pad(array, padding, "symmetric") for array in maps]]
     splits = [
         (axis, 2**level)
         for level in range(max(reach).bit_length())
@@ -36,19 +40,20 @@ def _pilot(
         if 2**level <= reach[axis]
     ]
     for axis, step in splits:
-        sums, weights = (np.add(*pair(array, axis, step)) for array in pyramid[-1])
-        pyramid.append((sums, weights))
-    sums, weights = pyramid.pop()
+        pyramid.append([np.add(*pair(array, axis, step)) for array in pyramid[-1]])
+    sums, weights, *_ = pyramid.pop()
     rate, seen = sums / (weights + _TINY), weights > 0  # A block with no exposure has no say.
     for axis, step in reversed(splits):
         pixels = 2 ** len(pyramid)
-        a, b, of_a, of_b = (
+        a, b, of_a, of_b, *variances = (
             centre(half, rate.shape) for array in pyramid.pop() for half in pair(array, axis, step)
         )
         both = of_a + of_b + _TINY
         share_a, share_b = of_a / both, of_b / both
         excess = a * share_b - b * share_a  # Counts in a beyond its share.
         noise = (np.maximum(a + b, 0) + 2 + pixels * read_variance) * share_a * share_b
+        if variances:
+            noise += variances[0] * share_b**2 + variances[1] * share_a**2
         score = np.minimum(excess * excess / (_SURPRISE * noise + _TINY), 1e4)
         excess *= 1 - 1 / (1 + score * score * score)
         excess = np.clip(excess, -np.maximum(rate, 0) * of_a, np.maximum(rate, 0) * of_b)
@@ -63,17 +68,27 @@ def _pilot(
 
 
 def complete(
-    counts: np.ndarray, weight: np.ndarray, read_variance: float, colour: bool = False
+    counts: np.ndarray,
+    weight: np.ndarray,
+    own_variance: np.ndarray | float,
+    even_variance: np.ndarray | float,
+    colour: bool,
+    workspace: Workspace,
 ) -> np.ndarray:
-    """`weight` is at most 1, and `counts` is 0 where it is 0."""
+    """`weight` is at most 1, and `counts` is 0 where it is 0.
+
+    Besides the photons' variance, each count has `own_variance`, and is to have `even_variance`.
+    """
     reach = pilot_reach(counts.ndim, colour)
-    pilot = blockwise(
-        partial(_pilot, reach, read_variance),
-        (counts, weight),
-        Footprint(reach, (1,) * counts.ndim),
+    own, even = (np.asarray(variance, np.float32) for variance in (own_variance, even_variance))
+    maps = [own * (weight > 0)] if own.ndim else []
+    pilot = workspace.blockwise(
+        partial(_pilot, reach, 0.0 if maps else float(own_variance)),
+        (counts, weight, *maps),
+        Footprint(reach, (1,) * counts.ndim, reach),
         _TILE_PIXELS,
     )
     level = np.maximum(pilot, 1e-6)
-    stretch = np.sqrt((level + read_variance) / (weight * level + read_variance + _TINY))
+    stretch = np.sqrt((level + even) / (weight * level + own + _TINY))
     evened = pilot + np.where(weight > 0, stretch, 0) * (counts - weight * pilot)
-    return np.where(weight == 1, counts, evened)
+    return np.where((weight == 1) & (own == even), counts, evened)

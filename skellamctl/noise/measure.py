@@ -12,8 +12,8 @@ from functools import cache
 import numpy as np
 
 from skellamctl.core.cosines import block_cosines, cosines
-from skellamctl.core.jit import kernel
 from skellamctl.core.risk import Correlation
+from skellamctl.runtime.jit import kernel
 
 _SIDES = {1: 16, 2: 8}
 _FLAT = 1.5  # Middle over high frequencies, below which a block counts as flat.

@@ -1,4 +1,4 @@
-"""From files to the scenes that the array layer works on, and back to files."""
+"""From files to the acquisitions that the array layer works on, and back to files."""
 
 import math
 from collections.abc import Callable
@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from skellamctl import io
-from skellamctl.api.layout import Layout
-from skellamctl.api.scene import Overlay, Scene
+from skellamctl.engine.acquisition import Acquisition, Overlay
 from skellamctl.io import families
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Pending, Sink
+from skellamctl.model.layout import Layout
 from skellamctl.pipeline.execution.job import prefix_errors
 
 _HELD_BYTES = 2**27  # A larger output is written by windows where its format allows.
@@ -40,8 +40,8 @@ def layout_of(image: Image) -> Layout:
     return Layout.of(image.pixels.shape, image.axes, alpha=image.alpha)
 
 
-def scene_of(image: Image) -> Scene:
-    return Scene(image.pixels, layout_of(image))
+def acquisition_of(image: Image) -> Acquisition:
+    return Acquisition(image.pixels, layout_of(image))
 
 
 def counterpart(images: list[Image], place: int, count: int) -> Image:
@@ -64,7 +64,7 @@ def overlay(
         pixels = image.pixels
         if name == "mask" and "S" in image.axes and "S" not in layout.axes:  # Painted in an editor.
             pixels = np.moveaxis(
-                scene_of(image).read(layout_of(image).photons)[0], image.axes.index("S"), 0
+                acquisition_of(image).read(layout_of(image).photons)[0], image.axes.index("S"), 0
             ).max(0)
         return Overlay.on(layout, pixels, name)
 

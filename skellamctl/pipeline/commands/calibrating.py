@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from skellamctl.api.calibrating import calibrate_detector
-from skellamctl.api.scene import Scene
-from skellamctl.api.views import noise_lines
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.calibration import calibrate_detector
+from skellamctl.engine.views import noise_lines
 from skellamctl.io import calibration_file
-from skellamctl.model.detector import FIELDS, Known, per_channel
+from skellamctl.model.detector import FIELDS
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.view import View
 from skellamctl.pipeline import loading
@@ -27,30 +27,27 @@ def _calibrate(
     reading: Reading,
     resources: Resources,
 ) -> Result:
-    def scene(path: Path, reading: Reading) -> Scene:
+    def acquisition(path: Path, reading: Reading) -> Acquisition:
         # By windows where possible: only a sample is needed, from what may be many files.
-        return loading.scene_of(reading.images(path, resources.memory, windows=True)[0])
+        return loading.acquisition_of(reading.images(path, resources.memory, windows=True)[0])
 
-    scenes, darks = [scene(paths[0], reading)], None
+    acquisitions, darks = [acquisition(paths[0], reading)], None
     for path in paths[1:]:
         with prefix_errors(f"with {path}"):
-            scenes.append(scene(path, reading))
+            acquisitions.append(acquisition(path, reading))
     if dark is not None:
         with prefix_errors(f"dark frame {dark}"):
-            darks = scene(dark, Reading(hdu=reading.hdu))
-    findings, methods = zip(*calibrate_detector(scenes, darks), strict=True)
-    detectors = [finding.detector for finding in findings]
-    gain, offset, read_noise = (per_channel(detectors, name) for name in FIELDS)
-    known, method = Known(gain, offset, read_noise), methods[0] + "+darks" * (dark is not None)
+            darks = acquisition(dark, Reading(hdu=reading.hdu))
+    found = calibrate_detector(acquisitions, darks)
     if output is not None:
         with prefix_errors(f"cannot write {output}"):
-            calibration_file.write(output, known, method)
+            calibration_file.write(output, found.values, found.method)
     return {
-        "warnings": [*dict.fromkeys(text for finding in findings for text in finding.cautions)],
-        "method": method,
-        **{name: getattr(known, name) for name in FIELDS},
-        "gain_source": detectors[0].source,
-        "view": View(noise_lines=noise_lines(scenes[0], findings)),
+        "warnings": found.cautions,
+        "method": found.method,
+        **{name: getattr(found.values, name) for name in FIELDS},
+        "gain_source": found.values.source,
+        "view": View(noise_lines=noise_lines(acquisitions[0], found.detector_fits)),
     }
 
 

@@ -9,14 +9,14 @@ from functools import cache, partial
 
 import numpy as np
 
-from skellamctl.api.layout import Layout, smoothing_view
-from skellamctl.api.plan import Options, make_plan
-from skellamctl.api.render import Renderer
-from skellamctl.api.scene import Scene
-from skellamctl.api.scoring import Scaled, score_scenes
-from skellamctl.api.simulating import Dose, Simulation
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.options import Options
+from skellamctl.engine.scoring import Scaled, score_images
+from skellamctl.engine.simulation import Dose, Simulation
 from skellamctl.io.request import Request
-from skellamctl.model.detector import Detector, Known
+from skellamctl.model.detector import Detector, DetectorOptions
+from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.model.view import View
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.commands.simulating import stream_of
@@ -40,46 +40,43 @@ class Comparing:
     reading: Reading
 
 
-def _middle(scene: Scene, scale: float) -> np.ndarray:
-    layout = scene.layout
+def _middle(data: Acquisition, scale: float) -> np.ndarray:
+    layout = data.layout
     plane = smoothing_view(
-        scene.read_with_gaps(next(layout.regions(layout.others(layout.plane)))), layout.plane
+        data.read_with_gaps(next(layout.regions(layout.others(layout.plane)))), layout.plane
     )
     side = _CROP ** (3 - plane.ndim)
     return plane[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in plane.shape)] / scale
 
 
-def _denoised(noisy: Scene, options: Options, memory: int) -> tuple[Scene, Result]:
-    started, estimate = time.perf_counter(), np.empty(noisy.layout.shape, np.float32)
-    plan = make_plan(noisy, replace(options, known=Known(gain=1.0)))
-    Renderer(noisy, plan, memory).store(estimate)
-    facts = {
-        "levels": next(iter(plan.fits.values())).levels,
-        "along": noisy.layout.names(plan.along),
-    }
-    return Scene(estimate, noisy.layout), facts | {"seconds": time.perf_counter() - started}
+def _denoised(noisy: Acquisition, options: Options, memory: int) -> tuple[Acquisition, Result]:
+    started, counts = time.perf_counter(), DetectorOptions(gain=1.0)
+    estimation = Estimation.fit(noisy, replace(options, detector=counts), memory)
+    estimate, report = estimation.in_memory(estimation.store), estimation.report()
+    facts = {key: report[key] for key in ("levels", "along")}
+    return Acquisition(estimate, noisy.layout), facts | {"seconds": time.perf_counter() - started}
 
 
 @cache
 def _warm_up(options: Options, ndim: int, memory: int) -> None:
     """Load the method's code, so that its first trial is timed like the rest."""
     counts = np.random.default_rng(0).poisson(2.0, (16,) * ndim)
-    _denoised(Scene(counts, Layout.of(counts.shape)), replace(options, along=None), memory)
+    _denoised(Acquisition(counts, Layout.of(counts.shape)), replace(options, along=None), memory)
 
 
 def _compare(
     task: Comparing, source: Source, options: Options, dose: Dose, shown: bool, resources: Resources
 ) -> Result:
-    clean = loading.scene_of(task.reading.images(source.path, resources.memory)[0])
+    clean = loading.acquisition_of(task.reading.images(source.path, resources.memory)[0])
     Request(resources.memory).check_fits_whole(clean.layout.shape, 8)
     _warm_up(options, len(clean.layout.plane), resources.memory)
     trials, result = [], Result()
     for trial in range(task.trials):  # Every method meets the same draws.
         seed = (*stream_of(task.seed, source.relative), trial)
         simulation = Simulation(clean.pixels, clean.layout, dose, Detector(), seed)
-        noisy = Scene(simulation.draw(), clean.layout)
+        noisy = Acquisition(simulation.draw(), clean.layout)
         estimate, facts = _denoised(noisy, options, resources.memory)
-        scores = score_scenes(Scaled(clean), Scaled(estimate, simulation.scale), None)
+        scores = score_images(Scaled(clean), Scaled(estimate, simulation.scale), None)
         trials.append(asdict(scores) | {"seconds": facts.pop("seconds")})
         if shown and trial == 0:
             crops = {

@@ -1,23 +1,23 @@
 """The ``denoise`` command's jobs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.api import evidence, summary
-from skellamctl.api.plan import Options, make_plan
-from skellamctl.api.render import Renderer, Tally
-from skellamctl.api.scene import Scene
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.options import Options
 from skellamctl.io import calibration_file, encoding
 from skellamctl.io.families import Format
-from skellamctl.model.detector import Known
+from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Image, Mapped, Sink
+from skellamctl.model.image import Image, Mapped, Pending, Sink
 from skellamctl.model.record import Record
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.execution import batch
@@ -66,46 +66,51 @@ class _Part:
         overlays = (
             loading.overlay(path, name, layout, place, resources.memory) for name, path in files
         )
-        self.image, self.resources, self.tally = image, resources, Tally()
-        self.scene = Scene(image.pixels, layout, *overlays)
-        recorded = Known(record.gain, record.offset, record.read_noise, "record")
-        self.plan = make_plan(
-            self.scene, replace(task.options, known=task.options.known.over(recorded))
+        recorded = DetectorOptions(record.gain, record.offset, record.read_noise, "record")
+        share = 1 / place[1] / (1 + bool(task.uncertainty))
+        self.image, self.estimation = (
+            image,
+            Estimation.fit(
+                Acquisition(image.pixels, layout, *overlays),
+                replace(task.options, detector=task.options.detector.over(recorded)),
+                resources.memory,
+                lambda done: resources.advanced(done * share),
+                resources.client,
+            ),
         )
         self.dtype = np.dtype(image.pixels.dtype if task.dtype == "same" else task.dtype or _FLOAT)
         self.dtype = np.dtype(np.uint8 if self.dtype == bool else self.dtype.newbyteorder("="))
-        self.evidence: evidence.Evidence | None = None
-        self._share, self._rounding = 1 / place[1] / (1 + bool(task.uncertainty)), list[float]()
+        self._rounding = list[float]()
 
-    def _store(self, renderer: Renderer, sink: Sink) -> None:
-        def advanced(share: float) -> None:
-            self.resources.advanced(share * self._share)
-
-        if self.resources.client is not None and getattr(sink, "chunks", None):
-            from skellamctl.pipeline.execution import cluster
-
-            self.tally = sum(
-                cluster.store(self.resources.client, renderer, sink, advanced), Tally()
-            )
-            return
-        if self.dtype.kind != "f" and renderer.evidence is None:
+    def _store(self, sink: Sink) -> None:
+        if self.dtype.kind != "f" and self.estimation.client is None:
             sink = Mapped(sink, self._note_rounding, _FLOAT)
-        self.tally = renderer.store(sink, progress=advanced)
+        self.estimation.store(sink)
 
     def _note_rounding(self, values: np.ndarray) -> np.ndarray:
         change = np.nan_to_num(encoding.converted(values, self.dtype) - values)
         self._rounding.append(float(np.square(change).sum(dtype=float)))
         return values
 
-    def output(self, target: Target) -> Image:
-        path, kind = target.path, target.kind
-        found = self.evidence if kind == "uncertainty" else None
-        store = partial(self._store, Renderer(self.scene, self.plan, self.resources.memory, found))
-        stream = self.resources.client is not None
-        pixels = loading.produce(
-            self.scene.layout.shape, _FLOAT, store, path, self.resources.memory, stream
-        )
-        facts, old = summary.calibration(self.scene, self.plan), self.image.record or Record(kind)
+    def _produce(self, store: Callable[[Sink], None], target: Target) -> np.ndarray | Pending:
+        run = self.estimation
+        shape, stream = run.data.layout.shape, run.client is not None
+        return loading.produce(shape, _FLOAT, store, target.path, run.memory, stream)
+
+    def denoised(self, target: Target, judged: bool, maps: bool) -> Image:
+        pixels = self._produce(self._store, target)
+        if judged or maps:
+            self.estimation.judge(pixels if isinstance(pixels, np.ndarray) else None, maps)
+        return self._described(encoding.converted(pixels, self.dtype), target)
+
+    def uncertainty(self, target: Target) -> Image:
+        if self.estimation.error is None:
+            self.estimation.judge(maps=True)
+        return self._described(self._produce(self.estimation.store_uncertainty, target), target)
+
+    def _described(self, pixels: Any, target: Target) -> Image:
+        kind, facts = target.kind, self.estimation.report()
+        old = self.image.record or Record(kind)
         scale = old.scale
         if scale and isinstance(old.gain, float) and isinstance(facts["gain"], float):
             scale *= old.gain / facts["gain"]  # Photons per grey level go by the gain in force.
@@ -114,31 +119,29 @@ class _Part:
             scale,
             old.seed,
             facts["gain"],
-            facts["offset"],
+            0.0 if kind == "uncertainty" else facts["offset"],
             facts["read_noise"],
-            method=self.plan.method.name,
+            method=facts["method"],
             provenance=target.provenance,
         )
         return replace(
             self.image,
-            pixels=pixels if found else encoding.converted(pixels, self.dtype),
-            record=replace(record, offset=0.0) if found else record,
-            history=f"{kind} by method {self.plan.method.name}, version {__version__}",
+            pixels=pixels,
+            record=record,
+            history=f"{kind} by method {facts['method']}, version {__version__}",
         )
 
     def result(self) -> Result:
-        facts = summary.summarise(self.scene, self.plan, self.tally, self.evidence)
+        run, facts = self.estimation, self.estimation.report()
         record, warnings = self.image.record, [*self.image.cautions, *facts["warnings"]]
         if record is not None and record.kind != "noisy":
             warnings = [*self.image.cautions, _AGAIN]
-        if self.dtype.kind != "f" and self.tally.missing:
+        if self.dtype.kind != "f" and run.totals and run.totals.missing:
             warnings.append(
                 f"{self.dtype} cannot mark missing pixels, so they are 0; leave out --dtype"
             )
         if self.dtype.kind != "f":
-            error = (self.evidence or evidence.gather(self.scene, self.plan)).error * np.mean(
-                facts["gain"]
-            ) ** 2
+            error = (run.error or run.judge()).error * np.mean(facts["gain"]) ** 2
             if sum(self._rounding) > 0.1 * error > 0:
                 cost = 10 * np.log10(1 + sum(self._rounding) / error)
                 warnings.append(
@@ -194,14 +197,13 @@ def _denoise(
         _Part(image, (number, len(images)), task, resources) for number, image in enumerate(images)
     ]
     notes = [target.note] if target.note else []
-    for part in parts if judged or errors else ():
-        part.evidence = evidence.gather(part.scene, part.plan, maps=errors is not None)
+    outputs = [] if target.done else [p.denoised(target, judged, bool(errors)) for p in parts]
     if errors:  # First, so that an output that exists stands for a finished job.
-        notes += loading.save(errors.path, [part.output(errors) for part in parts])
+        notes += loading.save(errors.path, [part.uncertainty(errors) for part in parts])
         if target.done:
             scores = _score_existing(task.reading, target, reference, resources)
             return {"uncertainty": str(errors.path), "warnings": notes, **scores}
-    notes += loading.save(target.path, [part.output(target) for part in parts])
+    notes += loading.save(target.path, outputs)
     each = [part.result() for part in parts]
     result = each[0] | {
         "warnings": [*dict.fromkeys([*(w for r in each for w in r["warnings"]), *notes])]
@@ -215,11 +217,11 @@ def _denoise(
     if reference:
         result |= _scores(reference, written, task.reading, resources.memory)
     if views:
-        from skellamctl.api.views import denoising_view
+        from skellamctl.engine.views import denoising_view
 
-        scene = parts[0].scene
+        data, plan = parts[0].estimation.data, parts[0].estimation.plan
         view = denoising_view(
-            scene, parts[0].plan, Scene(written[0].pixels, scene.layout), views == "brief"
+            data, plan, Acquisition(written[0].pixels, data.layout), views == "brief"
         )
         result["view"] = replace(view, upward="fits" in images[0].native)
     return result
@@ -251,8 +253,8 @@ def denoise_files(
 ) -> list[Result]:
     if task.calibration is not None:
         with prefix_errors(str(task.calibration)):
-            known = task.options.known.over(calibration_file.read(task.calibration))
-        task = replace(task, options=replace(task.options, known=known))
+            known = task.options.detector.over(calibration_file.read(task.calibration)[0])
+        task = replace(task, options=replace(task.options, detector=known))
     references = discovery.References(task.reference) if task.reference else None
     targets = _checked_targets(inputs, to, task, references.files if references else [], run)
     judged, views = len(targets) <= run.evidence_up_to, run.views(len(targets))

@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 
-from skellamctl.api.scene import Scene
-from skellamctl.api.scoring import Scaled, Scores, check_shapes, score_scenes
-from skellamctl.api.views import planes
-from skellamctl.model.detector import Known
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.scoring import Scaled, Scores, check_shapes, score_images
+from skellamctl.engine.views import planes
+from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
 from skellamctl.model.view import View
@@ -31,12 +31,12 @@ class Scoring:
     min_ssim: float | None = None
 
 
-def _in_grey_levels(image: Image, scene: Scene, scale: float | None) -> Scaled:
+def _in_grey_levels(image: Image, data: Acquisition, scale: float | None) -> Scaled:
     """A simulated image's record leads back to the clean one's units."""
     record = image.record
     if record is None or record.scale is None:
-        return Scaled(scene, scale or 1.0)
-    return Scaled(scene, scale or record.scale, Known(record.gain, record.offset))
+        return Scaled(data, scale or 1.0)
+    return Scaled(data, scale or record.scale, DetectorOptions(record.gain, record.offset))
 
 
 def references_for(path: Path, images: list[Image], reading: Reading, memory: int) -> list[Image]:
@@ -58,10 +58,10 @@ def pairs(
         layout = loading.layout_of(truth)
         mask = loading.overlay(options.mask, "mask", layout, (number, len(truths)), memory)
         same = estimate.pixels.shape == layout.shape  # Some formats forget the axes.
-        other = Scene(estimate.pixels, layout) if same else loading.scene_of(estimate)
+        other = Acquisition(estimate.pixels, layout) if same else loading.acquisition_of(estimate)
         matched.append(
             (
-                _in_grey_levels(truth, Scene(truth.pixels, layout, mask), None),
+                _in_grey_levels(truth, Acquisition(truth.pixels, layout, mask), None),
                 _in_grey_levels(estimate, other, options.scale),
             )
         )
@@ -70,7 +70,7 @@ def pairs(
 
 def measure(matched: list[tuple[Scaled, Scaled]], data_range: float | None) -> Result:
     """For a file of several images, the mean of their scores."""
-    scores = [asdict(score_scenes(*pair, data_range)) for pair in matched]
+    scores = [asdict(score_images(*pair, data_range)) for pair in matched]
     return {key: sum(each[key] for each in scores) / len(scores) for key in Scores.__annotations__}
 
 
@@ -79,7 +79,7 @@ def view(
 ) -> Result:
     if views is None:
         return {}
-    shown = planes(pair[0].scene.layout, pair[0].grey, pair[1].grey, views == "brief")
+    shown = planes(pair[0].data.layout, pair[0].grey, pair[1].grey, views == "brief")
     return {"view": View(shown, names, upward="fits" in image.native)}
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from skellamctl import __version__
-from skellamctl.api.simulating import Dose, Simulation
+from skellamctl.engine.simulation import Dose, Simulation
 from skellamctl.io import encoding, families
 from skellamctl.io.families import Format
 from skellamctl.model.detector import Detector

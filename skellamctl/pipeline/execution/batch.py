@@ -10,14 +10,10 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 
-from skellamctl.core.resources import (
-    core_count,
-    default_memory,
-    return_memory_promptly,
-    thread_limit,
-)
 from skellamctl.io import atomic
 from skellamctl.pipeline.execution.job import Job, Outcomes, Resources, Result, Run, run_alone
+from skellamctl.runtime.memory import default_memory, return_memory_promptly
+from skellamctl.runtime.threads import core_count, thread_limit
 
 _MANY_FILES = 16  # From here, processes beat threads, which must share the interpreter.
 _SMALL_FILE = 2**24

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from skellamctl.core.resources import default_memory, thread_limit
 from skellamctl.model.errors import SkellamError, first_line
 from skellamctl.pipeline.paths.naming import Target
+from skellamctl.runtime.memory import default_memory
+from skellamctl.runtime.threads import thread_limit
 
 Result = dict[str, Any]  # A report's record; "view" is for HTML alone.
 Outcomes = Generator[tuple[int, Result], None, None]  # Each with its job's number.

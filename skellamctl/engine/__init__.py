@@ -1,0 +1,1 @@
+"""Fits an estimator to an image and applies it, for arrays, files, Dask and clusters alike."""

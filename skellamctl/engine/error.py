@@ -1,0 +1,116 @@
+"""How good an estimate is, judged without a clean image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skellamctl.core.haar import local_mean
+from skellamctl.core.risk import PROBE_SHARE, ImageRisk, image_risk, probe
+from skellamctl.engine import sampling
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.observing import observe
+from skellamctl.engine.plan import Plan
+from skellamctl.model.image import Window
+from skellamctl.model.layout import smoothing_view
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.threads import parallel_map
+from skellamctl.runtime.workspace import Workspace
+
+RISK_METHOD = "thinning"
+_GENTLE_SHARE = 0.02  # For the figure that is reported: the probe's bias grows with its size.
+_MAP_PROBES = 3
+_LEAST_LEVEL = 0.05  # Photons: keeps the share of noise that passes finite in the black.
+_OWN_SHARE = 0.7  # Of its unsmoothed share, so that a lone point keeps its own noise.
+_MOST_CHANNELS = 16  # Judged; of more, an even choice.
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Sums over the image, in photons."""
+
+    signal: float  # The true intensity's sum of squares.
+    error: float
+    noise: float  # The input's own squared error.
+    scatter: float  # What `noise_passed` adds up to; the rest of the error is bias.
+
+    def squared_error(self, passed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Per pixel. Half of the bias is put where noise gets through, as it does at edges."""
+        bias = max(self.error - self.scatter, 0)
+        kept = (min(self.error, self.scatter) + bias / 2) / (self.scatter or 1)
+        return kept * passed + bias / 2 / (self.noise or 1) * np.maximum(expected, 0)
+
+
+def _probed(
+    plan: Plan, window: Window, seen: Observation, number: int, share: float, workspace: Workspace
+) -> tuple[np.ndarray, np.ndarray]:
+    """A probe that is fixed by the window's place in the image, and the rate estimated after it."""
+    starts = [part.start for part in window]
+    plane = hash(tuple(start for axis, start in enumerate(starts) if axis not in plan.along))
+    removed = probe(
+        seen.variance,
+        seen.correlation,
+        tuple(starts[axis] for axis in plan.along),
+        100 + plane % 2**32 + number,
+        share,
+        float(np.mean(seen.read_variance)),
+    )
+    disturbed = plan.fit_at(window).apply(seen.thinned(removed, share), workspace)
+    return removed, (1 + share) * disturbed.rate
+
+
+def noise_passed(
+    plan: Plan, window: Window, seen: Observation, rate: np.ndarray, workspace: Workspace
+) -> np.ndarray:
+    """The variance of `rate`: the share of each pixel's noise that gets through, smoothed."""
+    probed = (_probed(plan, window, seen, n, PROBE_SHARE, workspace) for n in range(_MAP_PROBES))
+    changes = sum(np.square(disturbed - rate) for _, disturbed in probed)
+    level = np.maximum(rate + np.asarray(seen.floor, np.float32), 0) + _LEAST_LEVEL
+    share = np.asarray(changes) / (_MAP_PROBES * PROBE_SHARE * level)
+    planes = share.reshape(-1, *share.shape[-2:])
+    smoothed = np.reshape([local_mean(plane, 2) for plane in planes], share.shape)
+    return level * np.maximum(smoothed, _OWN_SHARE * share)
+
+
+def estimate_error(
+    data: Acquisition, plan: Plan, result: np.ndarray | None, maps: bool, workspace: Workspace
+) -> ErrorEstimate:
+    """From a sample; with `maps`, also what uncertainty maps need. `result` saves a run."""
+    layout = data.layout
+
+    def judge(window: Window, weight: float) -> tuple[ImageRisk, np.ndarray]:
+        seen, units = observe(data, plan.detectors, plan.along, window)
+        # A part of a plane has mirrored borders of its own, so its estimate is not the result's.
+        if result is not None and all(window[a] == layout.photons[a] for a in plan.along):
+            rate = np.nan_to_num(units.rate(smoothing_view(result[window], plan.along)))
+        else:
+            rate = plan.fit_at(window).apply(seen, workspace).rate
+        removed, disturbed = _probed(plan, window, seen, 0, _GENTLE_SHARE, workspace)
+        risk = image_risk(
+            seen.variance,
+            seen.expected(rate),
+            removed,
+            seen.expected(disturbed),
+            weight,
+            _GENTLE_SHARE,
+        )
+        scatter = 0.0
+        if maps:
+            exposure = 1.0 if seen.weight is None else seen.weight
+            passed = noise_passed(plan, window, seen, rate, workspace)
+            scatter = (passed * exposure**2).sum(dtype=float)
+        mean = seen.mean(rate).astype(float)
+        overlap = (mean * seen.counts).sum() - risk.sensitivity / weight
+        sums = 2 * overlap - np.square(mean).sum(), seen.variance.sum(dtype=float), scatter
+        return risk, weight * np.array(sums)
+
+    regions = list(layout.regions(tuple(a for a in layout.channel_axes if a not in plan.along)))
+    chosen = [
+        pair
+        for region in regions[:: -(-len(regions) // _MOST_CHANNELS)]
+        for pair in sampling.choose(data, region, plan.along, plan.budget)
+    ]
+    risks, sums = zip(*parallel_map(lambda pair: judge(*pair), chosen), strict=True)
+    error = sum(risks, ImageRisk()).error
+    explained, noise, scatter = np.sum(sums, axis=0).tolist()
+    # sum(f²) = sum(2 f g - g²) + sum((g - f)²), for an estimate g.
+    return ErrorEstimate(explained + error, error, noise, scatter)

@@ -1,0 +1,52 @@
+"""The fit step: calibrate, fit the method along each choice of axes, and keep the best."""
+
+import math
+from dataclasses import replace
+
+from skellamctl.engine import axes
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.calibration import calibrate_channels
+from skellamctl.engine.options import Options
+from skellamctl.engine.plan import Plan
+from skellamctl.estimators.interface import Fitted, Settings
+from skellamctl.estimators.registry import find_method, prior_exponent
+from skellamctl.model.image import Window
+from skellamctl.runtime.threads import parallel_map
+from skellamctl.runtime.workspace import Workspace
+
+_PLANEWISE_PIXELS = 2**27  # Beyond this, a fit for each plane would mean reading the image twice.
+
+
+def _fitted(data: Acquisition, options: Options, plan: Plan, workspace: Workspace) -> Plan:
+    layout = data.layout
+    planewise = plan.method.fit_per_plane and math.prod(layout.shape) <= _PLANEWISE_PIXELS
+    fixed = tuple(a for a in layout.others(plan.along) if planewise or a in layout.channel_axes)
+
+    def fit(region: Window) -> Fitted:
+        workspace.checkpoint()
+        sample = plan.sample(data, region)
+        settings = Settings(
+            tuple(layout.photons[axis].stop for axis in plan.along),
+            options.levels,
+            prior_exponent(options.prior),
+            options.transform,
+            sample[0].observation.correlation,
+            colour=plan.along[0] == layout.colour_axis,
+        )
+        return plan.method.fit(sample, settings)
+
+    regions = list(layout.regions(fixed))
+    keys = [tuple(region[axis].start for axis in fixed) for region in regions]
+    return replace(plan, fixed=fixed, fits=dict(zip(keys, parallel_map(fit, regions), strict=True)))
+
+
+def make_plan(data: Acquisition, options: Options, workspace: Workspace) -> Plan:
+    choices, method = axes.smoothing_choices(data.layout, options), find_method(options.method)
+    detector_fits = calibrate_channels(data, options.detector)
+    if choices[-1][0] == data.layout.colour_axis:
+        choices = [choices[axes.colours_are_independent(data, choices[-1])]]
+    apart, *pooled = (
+        _fitted(data, options, Plan(method, along, detector_fits), workspace) for along in choices
+    )
+    gains = [0.0, *(axes.pooling_gain(data, apart, plan, workspace) for plan in pooled)]
+    return [apart, *pooled][gains.index(max(gains))]

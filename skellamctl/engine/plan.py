@@ -1,0 +1,67 @@
+"""The outcome of a fit: one calibration and one set of estimators for a whole image."""
+
+import math
+from dataclasses import dataclass, field
+
+from skellamctl.engine import sampling
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.observing import observe
+from skellamctl.estimators.interface import Fitted, Patch
+from skellamctl.estimators.registry import Method
+from skellamctl.model.detector import Detector
+from skellamctl.model.image import Window
+from skellamctl.noise import exposure
+from skellamctl.noise.calibration import DetectorFit
+from skellamctl.runtime.tiling import Footprint
+
+_SAMPLE_PIXELS = 2**18  # Enough to know a risk to a few percent.
+_LEAST_FIT_PIXELS, _FIT_SIDE = 2**16, 128
+_FIT_SHARE = 1 / 8  # Of the image, for a fit that runs its method twice.
+_THINNEST = 64  # Such methods mirror margins about this wide.
+_UNCERTAINTY_REACH = 7
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    along: tuple[int, ...]
+    detector_fits: list[DetectorFit]  # One for each channel.
+    fixed: tuple[int, ...] = ()  # There is one fit for each index along these axes.
+    fits: dict[tuple[int, ...], Fitted] = field(default_factory=dict)
+
+    @property
+    def detectors(self) -> list[Detector]:
+        return [fit.detector for fit in self.detector_fits]
+
+    def fit_at(self, window: Window) -> Fitted:
+        return self.fits[tuple(window[axis].start for axis in self.fixed)]
+
+    @property
+    def budget(self) -> sampling.Budget:
+        """For judging a result, and for all but the dearest fits."""
+        pixels = _SAMPLE_PIXELS * (3 if len(self.along) == 3 else 1)
+        thinnest = _THINNEST if self.method.fit_runs_it else 1
+        return sampling.Budget(pixels, self.method.patch_side, thinnest)
+
+    def sample(self, data: Acquisition, region: Window) -> list[Patch]:
+        """What a fit for `region` looks at."""
+        budget, layout = self.budget, data.layout
+        pixels = int(_FIT_SHARE * math.prod(layout.shape) / layout.channel_count)
+        if self.method.fit_runs_it and len(self.along) == 2 and pixels < budget.pixels:
+            budget = sampling.Budget(max(pixels, _LEAST_FIT_PIXELS), _FIT_SIDE, _THINNEST)
+        return [
+            Patch.of(observe(data, self.detectors, self.along, window)[0], weight)
+            for window, weight in sampling.choose(data, region, self.along, budget)
+        ]
+
+    def footprint(self, data: Acquisition, uncertainty: bool = False) -> Footprint:
+        """Over all of the image's axes."""
+        ndim, own = len(data.layout.shape), {fit.footprint for fit in self.fits.values()}
+        reach, grid, margin = [0] * ndim, [1] * ndim, [0] * ndim
+        for place, axis in enumerate(self.along):
+            evening = data.may_have_weights * exposure.pilot_reach(len(self.along), False)[place]
+            reach[axis] = max(f.reach[place] for f in own) + evening
+            reach[axis] += uncertainty * _UNCERTAINTY_REACH
+            grid[axis] = max(f.grid[place] for f in own)
+            margin[axis] = max(f.margin[place] if f.margin else 0 for f in own)
+        return Footprint(tuple(reach), tuple(grid), tuple(margin))

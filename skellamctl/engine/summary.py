@@ -1,0 +1,61 @@
+"""What a report says of a denoising run."""
+
+import math
+from typing import Any
+
+from skellamctl.core.metrics import decibels
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.error import RISK_METHOD, ErrorEstimate
+from skellamctl.engine.plan import Plan
+from skellamctl.engine.tiler import FluxTotals
+from skellamctl.model.detector import per_channel
+
+
+def _cautions(data: Acquisition, plan: Plan, totals: FluxTotals | None) -> list[str]:
+    """Each kind of warning once, however many channels raise it."""
+    kinds: dict[str, str] = {}
+    for fit in plan.detector_fits:
+        for text in fit.cautions:
+            kinds.setdefault("".join(filter(str.isalpha, text.partition(":")[0])), text)
+    found = list(kinds.values())
+    if data.mask is not None and totals and totals.missing > math.prod(data.layout.shape) / 2:
+        found.append("the mask leaves out most pixels; it must be non-zero where pixels are good")
+    return found
+
+
+def _calibration(data: Acquisition, plan: Plan) -> dict[str, Any]:
+    detectors = plan.detectors
+    sources = {detector.source for detector in detectors}
+    return {
+        "gain": per_channel(detectors, "gain"),
+        "gain_source": sources.pop() if len(sources) == 1 else "fit",
+        "offset": per_channel(detectors, "offset") if data.dark is None else data.dark_level,
+        "read_noise": per_channel(detectors, "read_noise"),
+    }
+
+
+def summarise(
+    data: Acquisition, plan: Plan, totals: FluxTotals | None, error: ErrorEstimate | None
+) -> dict[str, Any]:
+    fits = list(plan.fits.values())
+    summary = {
+        "warnings": _cautions(data, plan, totals),
+        "method": plan.method.name,
+        "levels": max((fit.levels for fit in fits if fit.levels), default=None),
+        "along": data.layout.names(plan.along),
+        **_calibration(data, plan),
+    }
+    if totals is not None:
+        summary["flux_ratio"] = totals.estimated / totals.observed if totals.observed else math.nan
+    labels = dict.fromkeys(label for fit in fits for label in fit.weights)
+    if labels:
+        summary["weights"] = {
+            label: round(sum(fit.weights.get(label, 0) for fit in fits) / len(fits), 3)
+            for label in labels
+        }
+    if error is not None:
+        # An error of zero means that the noise model does not hold, not that all is exact.
+        summary["estimated_snr_db"] = decibels(error.signal, error.error or math.nan)
+        summary["estimated_input_snr_db"] = decibels(error.signal, error.noise)
+        summary["risk_method"] = RISK_METHOD
+    return summary

@@ -1,0 +1,139 @@
+"""The apply step: tile by tile, within a memory allowance, into any array that takes windows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.error import ErrorEstimate, noise_passed
+from skellamctl.engine.observing import observe
+from skellamctl.engine.plan import Plan
+from skellamctl.engine.schedule import schedule
+from skellamctl.model.image import Shape, Sink, Window, whole
+from skellamctl.model.layout import smoothing_view
+from skellamctl.runtime.threads import parallel_map, thread_limit
+from skellamctl.runtime.tiling import Footprint, extent_of, overlap, windows, within
+from skellamctl.runtime.workspace import Workspace
+
+# Told each share of the work as it is done, and 0 now and then. It may raise, to cancel.
+Advance = Callable[[float], None]
+_ROWS_PIXELS = 2**22  # At most, in a block of whole rows,
+_ROWS_BYTES = 100  # and a pixel of it for each so many bytes of memory.
+
+
+def unwatched(_: float) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class FluxTotals:
+    """Photons before and after, and pixels left out."""
+
+    observed: float = 0.0
+    estimated: float = 0.0
+    missing: int = 0
+
+    def __add__(self, other: "FluxTotals") -> "FluxTotals":
+        return FluxTotals(
+            self.observed + other.observed,
+            self.estimated + other.estimated,
+            self.missing + other.missing,
+        )
+
+
+def _total(values: np.ndarray) -> float:
+    return float(values.sum(-1).sum(dtype=float))
+
+
+@dataclass(frozen=True)
+class Tiler:
+    """Computes any window of the result, or with `error`, of its standard error."""
+
+    data: Acquisition
+    plan: Plan
+    memory: int
+    error: ErrorEstimate | None = None
+
+    @property
+    def footprint(self) -> Footprint:
+        return self.plan.footprint(self.data, uncertainty=self.error is not None)
+
+    def _tile(
+        self,
+        outer: Window,
+        crop: Window,
+        read: tuple[np.ndarray, np.ndarray | None],
+        workspace: Workspace,
+    ) -> tuple[np.ndarray, FluxTotals]:
+        """The values within `crop`, from the pixels of `outer`."""
+        seen, units = observe(self.data, self.plan.detectors, self.plan.along, outer, read)
+        rate = self.plan.fit_at(outer).apply(seen, workspace).rate
+        if self.error is None:
+            values = units.values(rate[crop])
+        else:
+            passed = noise_passed(self.plan, outer, seen, rate, workspace)
+            squared = self.error.squared_error(passed, seen.expected(rate))
+            values = np.sqrt(squared[crop]) * units.scale
+        missing = 0
+        if seen.weight is not None:
+            gaps = seen.weight[crop] == 0
+            values, missing = np.where(gaps, np.nan, values), int(np.count_nonzero(gaps))
+        return values, FluxTotals(_total(seen.counts[crop]), _total(seen.mean(rate)[crop]), missing)
+
+    def _block(
+        self, block: Window, size: Shape, footprint: Footprint, workspace: Workspace
+    ) -> tuple[np.ndarray, FluxTotals]:
+        """Read `block` with its halo at once, and work through it in tiles of `size`."""
+        layout, along = self.data.layout, self.plan.along
+        shape = extent_of(layout.photons)
+        held = footprint.around(block, shape)
+        values, weight = self.data.read(held)
+        result = np.empty(extent_of(block), np.float32)
+
+        def compute(inner: Window) -> FluxTotals:
+            workspace.checkpoint()
+            outer = footprint.around(inner, shape)
+            place, crop = within(outer, held), tuple(within(inner, outer)[a] for a in along)
+            read = values[place], None if weight is None else weight[place]
+            target = smoothing_view(result[within(inner, block)], along)
+            target[...], totals = self._tile(outer, crop, read, workspace)
+            return totals
+
+        others = layout.others(along)
+        tiles = (unit for tile in windows(block, size) for unit in layout.regions(others, tile))
+        return result, sum(parallel_map(compute, tiles), FluxTotals())
+
+    def store(
+        self, sink: Sink, region: Window | None = None, advance: Advance = unwatched
+    ) -> FluxTotals:
+        """Write `region`, or all."""
+        layout, footprint = self.data.layout, self.footprint
+        region = region or whole(layout.shape)
+        inside = overlap(region, layout.photons)
+        chunks = getattr(sink, "chunks", None) or getattr(self.data.pixels, "chunks", None)
+        uncertainty = self.error is not None
+        shared = schedule(self.data, self.plan, self.memory, uncertainty, extent_of(inside), chunks)
+        size, together = shared.tile, shared.together
+        if (colour := layout.colour_axis) in self.plan.along:
+            size = (*size[:colour], 3, *size[colour + 1 :])
+        # A plain file is far quicker to read and write in whole rows.
+        rows = (*size[:-1], layout.shape[-1])
+        few = math.prod(rows) <= min(self.memory / together / _ROWS_BYTES, _ROWS_PIXELS)
+        on_file = not chunks and not isinstance(sink, np.ndarray)
+        blocks = windows(inside, rows if few and on_file else size)
+        workspace = Workspace(shared.growth, partial(advance, 0))
+
+        def write(block: Window) -> FluxTotals:
+            sink[block], totals = self._block(block, size, footprint, workspace)
+            advance(math.prod(extent_of(block)) / math.prod(extent_of(inside)))
+            return totals
+
+        with thread_limit(shared.threads if together == 1 else together):
+            parts = [*map(write, blocks)] if together == 1 else parallel_map(write, blocks)
+        if layout.alpha:
+            for window in windows(overlap(region, layout.opacity), size):
+                sink[window] = np.asarray(self.data.pixels[window], np.float32)
+        return sum(parts, FluxTotals())

@@ -1,0 +1,207 @@
+"""Block matching: patches that look alike in a first estimate are filtered together.
+
+Each group is transformed across its patches and within them, and Wiener-filtered with the first
+estimate's spectrum. This recovers repeats and textures that no local rule can see.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from skellamctl.core.cosines import block_cosines
+from skellamctl.core.risk import Correlation
+from skellamctl.runtime.jit import kernel
+from skellamctl.runtime.threads import parallel_map, thread_count
+from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.workspace import Workspace
+
+_SIDE, _GROUP, _STEP, _SEARCH = 8, 16, 4, 16
+_AREA = _SIDE * _SIDE
+_STRIP = 16  # Rows of reference patches to a task.
+_BATCH = 64 * _GROUP  # Patches filtered at a time: they fit in the second-level cache.
+_TAPER = np.kaiser(_SIDE, 2).astype(np.float32)
+_CAUTION = 2.0  # The first estimate holds some of this same noise, so trust its spectrum less.
+_ONE = np.float32(1)
+# Tiles start where strips do, so that sums are taken in one order and agree to the last bit.
+FOOTPRINT = Footprint((2 * _SEARCH + _SIDE + _STEP,) * 2, (_STRIP * _STEP, 2 * _STEP))
+
+
+@cache
+def _offsets() -> np.ndarray:
+    """Nearest first, so that good matches come early and ties go to the closer patch.
+
+    Close patches share their noise, so those and every second offset are left out.
+    """
+    steps = np.mgrid[-_SEARCH : _SEARCH + 1, -_SEARCH : _SEARCH + 1].reshape(2, -1).T
+    steps = steps[np.argsort((steps**2).sum(1), kind="stable")]
+    squares = (steps**2).sum(1)
+    return steps[(squares % 2 == 0) & (squares <= _SEARCH**2) & ((squares == 0) | (squares > 4))]
+
+
+@kernel
+def _cell_distances(
+    guide: np.ndarray, top: int, dy: int, dx: int, line: np.ndarray, cells: np.ndarray
+) -> None:
+    """Squared differences from the shifted guide, summed over a row of STEP x STEP cells."""
+    for i in range(len(line)):
+        line[i] = 0
+    for y in range(top, top + _STEP):
+        here, there = guide[y, _SEARCH:], guide[y + dy, _SEARCH + dx :]
+        for i in range(len(line)):
+            line[i] += (here[i] - there[i]) * (here[i] - there[i])
+    for i in range(len(cells)):
+        cells[i] = (line[4 * i] + line[4 * i + 1]) + (line[4 * i + 2] + line[4 * i + 3])
+
+
+@kernel
+def _match(guide: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """For a checkerboard of reference patches, their best matches. `guide` has an infinite rim."""
+    rows = (guide.shape[0] - 2 * _SEARCH) // _STEP - 1
+    columns = (guide.shape[1] - 2 * _SEARCH) // _STEP - 1
+    best = np.full((rows, columns, _GROUP), np.inf, np.float32)
+    worst = np.full((rows, columns), np.inf, np.float32)
+    chosen = np.zeros((rows, columns, _GROUP), np.int32)
+    line = np.empty((columns + 1) * _STEP, np.float32)
+    upper, lower = np.empty(columns + 1, np.float32), np.empty(columns + 1, np.float32)
+    for number in range(len(offsets)):
+        dy, dx = offsets[number, 0], offsets[number, 1]
+        _cell_distances(guide, _SEARCH, dy, dx, line, lower)
+        for row in range(rows):
+            upper, lower = lower, upper
+            _cell_distances(guide, _SEARCH + (row + 1) * _STEP, dy, dx, line, lower)
+            for i in range(columns):
+                line[i] = (upper[i] + upper[i + 1]) + (lower[i] + lower[i + 1])
+            for column in range(row % 2, columns, 2):
+                distance = line[column]
+                if distance < worst[row, column]:
+                    rank = _GROUP - 1
+                    while rank > 0 and best[row, column, rank - 1] > distance:
+                        best[row, column, rank] = best[row, column, rank - 1]
+                        chosen[row, column, rank] = chosen[row, column, rank - 1]
+                        rank -= 1
+                    best[row, column, rank], chosen[row, column, rank] = distance, number
+                    worst[row, column] = best[row, column, _GROUP - 1]
+    return chosen
+
+
+@kernel
+def _gather(image: np.ndarray, corners: np.ndarray, width: int, patches: np.ndarray) -> None:
+    for n in range(len(corners)):
+        for y in range(_SIDE):
+            start = np.uint64(corners[n] + y * width)
+            for x in range(_SIDE):
+                patches[n, y * _SIDE + x] = image[start + np.uint64(x)]
+
+
+@kernel
+def _across_group(spectra: np.ndarray, first: int, inverse: bool) -> None:
+    """The orthonormal Haar transform over one group's patches."""
+    root = np.float32(0.5**0.5)
+    for stage in range(4):
+        half = 1 << (3 - stage if inverse else stage)
+        for n in range(first, first + _GROUP, 2 * half):
+            a, b = spectra[n], spectra[n + half]
+            for k in range(len(a)):
+                a[k], b[k] = root * (a[k] + b[k]), root * (a[k] - b[k])
+
+
+@kernel
+def _wiener(noisy: np.ndarray, pilot: np.ndarray, shape: np.ndarray, trust: np.ndarray) -> None:
+    """Filter each group's spectra in place, and rate it by the little noise it lets through."""
+    passed = np.empty(_AREA, np.float32)
+    for group in range(len(trust)):
+        first = group * _GROUP
+        _across_group(noisy, first, False)
+        _across_group(pilot, first, False)
+        level = max(pilot[first, 0] / np.float32((_AREA * _GROUP) ** 0.5), np.float32(1e-9))
+        passed[:] = 0
+        for n in range(first, first + _GROUP):
+            data, guess = noisy[n], pilot[n]
+            for k in range(len(data)):
+                gain = guess[k] * guess[k] / (guess[k] * guess[k] + level * shape[k])
+                data[k] *= gain
+                passed[k] += gain * gain
+        _across_group(noisy, first, True)
+        total = _ONE
+        for share in passed:  # With sum(), loading this kernel would import SciPy.
+            total += share
+        trust[group] = _ONE / total
+
+
+@kernel
+def _aggregate(
+    patches: np.ndarray,
+    corners: np.ndarray,
+    width: int,
+    trust: np.ndarray,
+    taper: np.ndarray,
+    total: np.ndarray,
+    mass: np.ndarray,
+) -> None:
+    for n in range(len(corners)):
+        weight = trust[n // _GROUP]
+        mass[corners[n]] += weight
+        for y in range(_SIDE):
+            start = np.uint64(corners[n] + y * width)
+            for x in range(_SIDE):
+                k = y * _SIDE + x
+                total[start + np.uint64(x)] += weight * taper[k] * patches[n, k]
+
+
+def _spectrum_shape(correlation: Correlation) -> np.ndarray:
+    waves = np.cos(np.pi * (np.arange(_SIDE) + 0.5) / _SIDE)
+    lines = [np.maximum(1 + 2 * rho * waves, 0.1) for rho in correlation]
+    return _CAUTION * np.outer(*lines).astype(np.float32).ravel()
+
+
+def _filter_strip(
+    counts: np.ndarray, pilot: np.ndarray, guide: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """Weighted sums of patches, and the weight at each patch's corner."""
+    width, cosines = guide.shape[1], block_cosines(_SIDE, 2)
+    shifts = _offsets() @ (width, 1)
+    chosen = _match(guide, _offsets())
+    sums = np.zeros((2, guide.size), np.float32)
+    rows, columns = np.nonzero(np.indices(chosen.shape[:2]).sum(0) % 2 == 0)
+    references = (_SEARCH + _STEP * rows) * width + _SEARCH + _STEP * columns
+    members = (references[:, None] + shifts[chosen[rows, columns]]).ravel()
+    buffers, window = np.empty((2, 2, _BATCH, _AREA), np.float32), np.outer(_TAPER, _TAPER).ravel()
+    for start in range(0, len(members), _BATCH):
+        corners = members[start : start + _BATCH]
+        patches, spectra = buffers[:, :, : len(corners)]
+        trust = np.empty(len(corners) // _GROUP, np.float32)
+        _gather(counts.ravel(), corners, width, patches[0])
+        _gather(pilot.ravel(), corners, width, patches[1])
+        np.matmul(patches, cosines.T, out=spectra)
+        _wiener(spectra[0], spectra[1], shape, trust)
+        np.matmul(spectra[0], cosines, out=patches[0])
+        _aggregate(patches[0], corners, width, trust, window, sums[0], sums[1])
+    return sums.reshape(2, *guide.shape)
+
+
+def refine(
+    counts: np.ndarray, pilot: np.ndarray, correlation: Correlation, workspace: Workspace
+) -> np.ndarray:
+    """A second estimate of a 2-D image, guided by the first."""
+    spare = [(_STEP, _STEP + -extent % _STEP) for extent in counts.shape]
+    data, first = (np.pad(np.pad(a, spare, "symmetric"), _SEARCH) for a in (counts, pilot))
+    guide = np.sqrt(np.maximum(np.pad(pilot, spare, "symmetric"), 0))
+    guide = np.pad(guide, _SEARCH, constant_values=np.inf)
+    height = _STRIP * _STEP
+    strips = [
+        slice(top, top + height + _STEP + 2 * _SEARCH)
+        for top in range(0, len(guide) - 2 * _SEARCH - _STEP, height)
+    ]
+    shape = _spectrum_shape(correlation)
+    total, mass = sums = np.zeros((2, *guide.shape), np.float32)
+    for batch in (
+        strips[n : n + 2 * thread_count()] for n in range(0, len(strips), 2 * thread_count())
+    ):
+        workspace.checkpoint()
+        parts = parallel_map(lambda s: _filter_strip(data[s], first[s], guide[s], shape), batch)
+        for strip, part in zip(batch, parts, strict=True):
+            sums[:, strip] += part
+    for axis in (0, 1):  # Spread each corner's weight over its patch.
+        mass = sum(tap * np.roll(mass, shift, axis) for shift, tap in enumerate(_TAPER))
+    inner = tuple(slice(_SEARCH + _STEP, _SEARCH + _STEP + extent) for extent in counts.shape)
+    return total[inner] / mass[inner]

@@ -1,0 +1,1 @@
+"""The Skellam estimators of Hirakawa and Wolfe. Their numbers never change."""

@@ -1,0 +1,92 @@
+"""Photon counts, with all that is known of their noise:
+
+counts ~ Poisson(weight * rate + background) + Normal(0, read_variance).
+
+Read noise of variance v is absorbed by adding v photons: the mean and the variance then agree
+again, so every rule holds to second order. Risk estimates are told v, and take it as Gaussian.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skellamctl.core.risk import Correlation
+from skellamctl.noise import exposure
+from skellamctl.runtime.workspace import Workspace
+
+Level = np.ndarray | float  # A number, or a map that broadcasts over the counts.
+
+
+def _plus(values: np.ndarray, level: Level) -> np.ndarray:
+    return values + np.asarray(level, np.float32) if np.any(level) else values
+
+
+@dataclass(frozen=True)
+class Observation:
+    counts: np.ndarray  # float32, in 1, 2 or 3 dimensions; 0 where missing.
+    weight: np.ndarray | None = None  # Exposure, from 0 (missing) to 1; None if all are 1.
+    read_variance: Level = 0.0
+    background: Level = 0.0
+    correlation: Correlation = (0.0, 0.0)
+    # Where those are maps: their typical sum, the same in every tile of an image.
+    typical_floor: float | None = None
+    colour: bool = False  # The first axis is red, green and blue.
+
+    @property
+    def floor(self) -> Level:
+        """The even level that estimators add to the rate, for read noise and background."""
+        if self.typical_floor is not None:
+            return self.typical_floor
+        return self.read_variance + self.background
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether pixels of one rate have one distribution."""
+        return self.typical_floor is None and (self.weight is None or bool(self.weight.min() == 1))
+
+    @property
+    def present(self) -> np.ndarray | None:
+        return None if self.weight is None else self.weight > 0
+
+    def _masked(self, values: np.ndarray) -> np.ndarray:
+        return values if self.weight is None else values * self.present
+
+    @property
+    def variance(self) -> np.ndarray:
+        """An unbiased estimate of each count's variance."""
+        return self._masked(_plus(self.counts, self.read_variance))
+
+    def mean(self, rate: np.ndarray) -> np.ndarray:
+        """What `counts` would average at this rate."""
+        return self._masked(
+            _plus(rate if self.weight is None else rate * self.weight, self.background)
+        )
+
+    def expected(self, rate: np.ndarray) -> np.ndarray:
+        """What `variance` would average at this rate."""
+        return self._masked(_plus(self.mean(rate), self.read_variance))
+
+    def thinned(self, removed: np.ndarray, share: float) -> "Observation":
+        """Less a probe with `share` of the noise's variance, and dimmed until Poisson again."""
+        dim = 1 + share
+        return replace(
+            self,
+            counts=(self.counts - self._masked(removed)) / dim,
+            read_variance=self.read_variance / dim,
+            background=self.background / dim,
+            typical_floor=self.typical_floor and self.typical_floor / dim,
+        )
+
+    def evened(self, workspace: Workspace) -> np.ndarray:
+        """What an ideal, evenly exposed detector would count of the rate plus `floor`."""
+        if self.is_even:
+            return _plus(self.counts, self.read_variance)
+        weight = np.ones_like(self.counts) if self.weight is None else self.weight
+        light = self._masked(_plus(self.counts, -self.background))
+        known = self.read_variance + self.background
+        evened = exposure.complete(light, weight, known, self.floor, self.colour, workspace)
+        return _plus(evened, self.floor)
+
+    def without_floor(self, estimate: np.ndarray) -> np.ndarray:
+        return _plus(estimate, -self.floor)

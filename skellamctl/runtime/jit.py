@@ -1,0 +1,43 @@
+"""Compiles kernels once, and still runs where nothing can be cached."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numba
+from numba.extending import intrinsic
+
+# No reordering and no approximate division: a pixel's value must not depend on whether it fell
+# in a vector lane or in a loop's remainder, or tiles would differ from one pass.
+_EXACT = {"contract", "nsz"}
+
+
+def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
+    jit = partial(numba.njit, nogil=True, error_model="numpy", fastmath=fastmath)
+    try:
+        compiled = jit(cache=True)(function)
+    except RuntimeError:  # No writable cache folder: compile in each process instead.
+        return jit()(function)
+    with suppress(Exception):  # Where numba's insides have changed, its own cache stays.
+        from skellamctl.runtime import numba_cache
+
+        numba_cache.install(compiled)
+    return compiled
+
+
+kernel = partial(_compile, fastmath=_EXACT)
+# For loops that add up finite values, which vectorise only if the order is free.
+summing_kernel = partial(_compile, fastmath=_EXACT | {"reassoc", "nnan", "ninf"})
+inlined = numba.njit(inline="always")
+
+
+@intrinsic
+def registers(_: Any) -> Any:
+    """In a kernel: room for eight float32, which unrolled loops then keep out of memory."""
+
+    def allocate(context: Any, builder: Any, *_: Any) -> Any:
+        with builder.goto_entry_block():
+            return builder.alloca(context.get_data_type(numba.float32), size=8)
+
+    return numba.types.CPointer(numba.float32)(), allocate

@@ -1,0 +1,50 @@
+"""What a stage of an estimator is given to work in. It never changes a result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skellamctl.model.image import Window, whole
+from skellamctl.runtime.threads import parallel_map, thread_count
+from skellamctl.runtime.tiling import Footprint, tile_size, windows, within
+
+
+def _carry_on() -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Workspace:
+    growth: float = 1.0  # With memory to spare, tiles may be this much larger, and waste less halo.
+    checkpoint: Callable[[], None] = _carry_on  # Called before each tile; raises to cancel.
+
+    def blockwise(
+        self,
+        function: Callable[..., np.ndarray],
+        arrays: Sequence[np.ndarray],
+        footprint: Footprint,
+        pixels: int,
+        layers: tuple[int, ...] = (),
+    ) -> np.ndarray:
+        """``function(*arrays)``, in threads, on tiles of about `pixels` to bound its memory.
+
+        `layers` are axes that the function's result has in front of its input's.
+        """
+        shape = arrays[0].shape
+        held = footprint.pixels_held(shape, shape)
+        pixels = int(min(max(held / thread_count(), pixels), self.growth * pixels))
+        if held <= pixels:
+            self.checkpoint()
+            return function(*arrays)
+        result = np.empty((*layers, *shape), np.float32)
+
+        def compute(inner: Window) -> None:
+            self.checkpoint()
+            outer = footprint.around(inner, shape)
+            tile = function(*(array[outer] for array in arrays))
+            front = whole(layers)
+            result[front + inner] = tile[front + within(inner, outer)]
+
+        parallel_map(compute, windows(whole(shape), tile_size(shape, footprint, pixels)))
+        return result
