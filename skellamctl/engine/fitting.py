@@ -32,6 +32,7 @@ def _fitted(data: Acquisition, options: Options, plan: Plan, workspace: Workspac
             options.transform,
             sample[0].observation.correlation,
             colour=plan.along[0] == layout.colour_axis,
+            axes=layout.names(plan.along),
         )
         return plan.method.fit(sample, settings)
 

@@ -70,7 +70,8 @@ def _widest_footprint(data: Acquisition, options: Options) -> Footprint:
     layout, reach = data.layout, [0] * len(data.layout.shape)
     for along in smoothing_choices(layout, options):
         shape = tuple(layout.shape[axis] for axis in along)
-        settings = Settings(shape, options.levels, colour=along[0] == layout.colour_axis)
+        colour = along[0] == layout.colour_axis
+        settings = Settings(shape, options.levels, colour=colour, axes=layout.names(along))
         bound = find_method(options.method).widest_reach(settings)
         for axis, own, gaps in zip(along, bound, pilot_reach(len(along), False), strict=True):
             reach[axis] = max(reach[axis], own + gaps)

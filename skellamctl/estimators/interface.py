@@ -6,7 +6,7 @@ are observations in 1, 2 or 3 dimensions: gain and offset have been dealt with.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -65,6 +65,12 @@ class Settings:
     transform: str = "undecimated"
     correlation: Correlation = (0.0, 0.0)
     colour: bool = False  # The first axis is red, green and blue.
+    axes: str = ""  # A letter for each axis of `shape`; "" for planes in an unnamed stack.
+
+    @property
+    def rest(self) -> "Settings":
+        """For what is left without the first axis."""
+        return replace(self, shape=self.shape[1:], axes=self.axes[1:], colour=False)
 
     # Large inputs get estimators of shorter reach, so that their tiles can stay small. This goes
     # by shape alone: the result must not depend on the memory at hand.
@@ -120,3 +126,6 @@ class Fitted:
     bytes_per_pixel: int  # Of working memory, at the peak.
     bytes_per_thread: int = 0  # Besides, for stages that cut their own tiles.
     weights: dict[str, float] = field(default_factory=dict)  # Of the candidates that it blends.
+
+
+Fit = Callable[[Sample, Settings], Fitted]

@@ -3,7 +3,7 @@
 import math
 
 from skellamctl.estimators.adaptive import context, learned
-from skellamctl.estimators.adaptive.pooling import fit_pooled
+from skellamctl.estimators.adaptive.strategies import fit_axes
 from skellamctl.estimators.interface import Fitted, Sample, Settings
 
 _TWICE_PIXELS = 2**20  # Up to here, a second run of the network is worth its time.
@@ -15,8 +15,6 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
-    if len(settings.shape) == 3:
-        return fit_pooled(_fit_plane, sample, settings)
-    if len(settings.shape) == 2:
-        return _fit_plane(sample, settings)
+    if len(settings.shape) > 1:
+        return fit_axes(_fit_plane, sample, settings)
     return context.fit(name, sample, settings)

@@ -17,7 +17,7 @@ from skellamctl.estimators.adaptive.blend import (
 )
 from skellamctl.estimators.adaptive.fidelity import reconcile, without_points
 from skellamctl.estimators.adaptive.gating import Field, Gating, ProbedField
-from skellamctl.estimators.adaptive.pooling import fit_pooled
+from skellamctl.estimators.adaptive.strategies import fit_axes
 from skellamctl.estimators.interface import Fitted, OnEvenCounts, Sample, Settings
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
@@ -92,10 +92,8 @@ def _shrink_signal(gates: Gating, counts: np.ndarray) -> np.ndarray:
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
-    if len(settings.shape) == 3:
-        return fit_pooled(fit_plane, sample, settings)
-    if len(settings.shape) == 2:
-        return fit_plane(sample, settings)
+    if len(settings.shape) > 1:
+        return fit_axes(fit_plane, sample, settings)
     gates = _fit_gating(sample, settings)
     levels = len(gates.weights)
     footprint = Footprint.uniform(1, gates.reach + 2 ** (levels + 1))

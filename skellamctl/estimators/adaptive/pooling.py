@@ -1,14 +1,14 @@
-"""Shares photons along a third axis: the planes of a stack, or the colours of a picture.
+"""Shares photons among the colours of a picture.
 
 The axis is split into sums, which are brighter Poisson images for the 2-D estimator, and
 differences, which are mostly noise and go to the context gates. Each plane is then reconciled
-with its own counts, so that an event in one frame stays in that frame.
+with its own counts, so that a spot of one colour stays in that colour.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -16,67 +16,21 @@ from skellamctl.core.risk import Correlation
 from skellamctl.estimators.adaptive import gating
 from skellamctl.estimators.adaptive.fidelity import SOURCE_REACH, keep_fluxes, without_points
 from skellamctl.estimators.adaptive.gating import Field, Gating, ProbedField
-from skellamctl.estimators.interface import Estimate, Estimator, Fitted, Patch, Sample, Settings
+from skellamctl.estimators.interface import (
+    Estimate,
+    Estimator,
+    Fit,
+    Fitted,
+    Patch,
+    Sample,
+    Settings,
+)
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
-PlaneFit = Callable[[Sample, Settings], Fitted]
 _TRIAL_PIXELS = 2**17  # Per band of differences.
-
-
-def _reduce(stack: np.ndarray) -> np.ndarray:
-    padded = stack[np.clip(np.arange(-1, len(stack) + 1 + len(stack) % 2), 0, len(stack) - 1)]
-    return (padded[:-3:2] + padded[3::2] + 3 * (padded[1:-2:2] + padded[2:-1:2])) / 8
-
-
-def _expand(stack: np.ndarray, length: int) -> np.ndarray:
-    near = np.arange(length) // 2
-    far = np.clip(near + 2 * (np.arange(length) % 2) - 1, 0, len(stack) - 1)
-    return 0.75 * stack[near] + 0.25 * stack[far]
-
-
-@lru_cache(maxsize=32)
-def _noise_gains(length: int, depth: int) -> list[np.ndarray]:
-    """Per plane of each band and of the base: its variance, over that of one plane of counts."""
-    # No plane depends on two inputs a period apart, so one comb per phase finds every tap.
-    period = min(length, 2 ** (depth + 3))
-    taps = (np.arange(length)[:, None] % period == np.arange(period)).astype(np.float32)
-    gains = []
-    for _ in range(depth):
-        finer, taps = taps, _reduce(taps)
-        gains.append(np.square(finer - _expand(taps, len(finer))).sum(1))
-    return [gain[:, None, None] for gain in (*gains, np.square(taps).sum(1))]
-
-
-@dataclass(frozen=True)
-class _Pyramid:
-    """A Laplacian pyramid along the first axis."""
-
-    depth: int
-
-    @property
-    def reach(self) -> int:
-        return 3 * 2**self.depth - 3
-
-    @property
-    def grid(self) -> int:
-        return 2**self.depth
-
-    def split(self, stack: np.ndarray) -> tuple[np.ndarray, list[Field]]:
-        gains, bands = _noise_gains(len(stack), self.depth), []
-        for gain in gains[:-1]:
-            finer, stack = stack, _reduce(stack)
-            detail = finer - _expand(stack, len(finer))
-            bands.append(Field(detail, gain * (finer - 0.25 * detail)))
-        return stack / gains[-1], bands
-
-    def merge(self, base: np.ndarray, bands: list[np.ndarray]) -> np.ndarray:
-        stack = base * _noise_gains(len(bands[0]), self.depth)[-1]
-        for detail in reversed(bands):
-            stack = detail + _expand(stack, len(detail))
-        return stack
 
 
 class _Opponent:
@@ -103,7 +57,7 @@ def _each_plane(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np.
 
 @dataclass(frozen=True)
 class _Pooled:
-    frame: _Pyramid | _Opponent
+    frame: _Opponent
     plane: Estimator
     gatings: list[Gating]
     flux_levels: int
@@ -134,10 +88,9 @@ def spread_planes(stack: np.ndarray, pixels: float) -> np.ndarray:
     return ((np.arange(count) + 0.5) * len(stack) / count).astype(int)
 
 
-def fit_pooled(fit_plane: PlaneFit, sample: Sample, settings: Settings) -> Fitted:
-    depth = min((settings.shape[0] - 1).bit_length(), 2 if settings.is_large_stack else 5)
-    frame = _Opponent() if settings.colour else _Pyramid(depth)
-    levels = settings.levels or min(3 if settings.is_large_stack else 5, settings.most_levels - 1)
+def fit(fit_plane: Fit, sample: Sample, settings: Settings) -> Fitted:
+    frame = _Opponent()
+    levels = settings.levels or min(5, settings.most_levels - 1)
     bases, trials = [], dict[int, list[ProbedField]]()
     for patch in sample:
         # What holds for any mixture of its planes.

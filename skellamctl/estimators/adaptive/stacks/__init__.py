@@ -1,0 +1,1 @@
+"""Sharing photons along time and depth."""
