@@ -110,7 +110,7 @@ def fit(fit_plane: Fit, sample: Sample, settings: Settings) -> Fitted:
                 trials.setdefault(number, []).append(ProbedField(plain, probed, weights))
     untuned = Gating.untuned(levels, settings.correlation, signed=True)
     gatings = [untuned.tuned(band) for band in trials.values()]
-    plane = fit_plane(bases, settings)
+    plane = fit_plane(bases, settings.rest)
     reach = max(plane.footprint.reach[0], untuned.reach) + 2**settings.flux_levels + SOURCE_REACH
     return Fitted(
         _Pooled(frame, plane.apply, gatings, settings.flux_levels, settings.correlation),
