@@ -20,7 +20,7 @@ WRITING = "-o --output --format --overwrite --skip-existing --gain --offset --re
 METHOD = "-m --method --levels --prior --transform"
 FLAGS = {
     "denoise": f"{WRITING} {METHOD} --update --calibration --along --mask --exposure --dtype "
-    "--uncertainty --reference --scheduler",
+    "--uncertainty --reference --scheduler --background",
     "simulate": f"{WRITING} --snr --peak --thin --seed",
     "score": "--scale --data-range --mask --min-snr --min-ssim",
     "calibrate": "-o --output --overwrite --dark",
@@ -64,6 +64,7 @@ SIGNATURES = {
     "score": ("reference estimate", {"scale": 1} | unset("data_range mask axes channel_axis")),
 }
 SIGNATURES["denoise"][1].update(unset("calibration progress"))
+SIGNATURES["denoise"][1].update(unset("background"))
 SIGNATURES["fit"] = ("array", {})
 SIGNATURES["calibrate"] = ("array", unset("dark axes channel_axis"))
 CLASSES = {"Denoiser": "apply", "Calibration": "save load"}

@@ -44,6 +44,7 @@ class Keywords:
     channel_axis: int | None = None
     mask: ArrayLike | None = None
     exposure: ArrayLike | None = None
+    background: ArrayLike | None = None
     jobs: int | None = None
     max_memory: int | str | None = None
     progress: Progress | None = None
@@ -66,6 +67,8 @@ class Keywords:
         pixels = as_pixels(array)
         layout = Layout.of(pixels.shape, self.axes, self.channel_axis)
         maps = {"mask": self.mask, "exposure": self.exposure, "dark frame": self._dark}
+        level = self.background is not None and np.ndim(self.background) == 0
+        maps["background"] = np.reshape(self.background, 1) if level else self.background  # type: ignore[arg-type]
         overlays = (
             None if values is None else Overlay.on(layout, as_pixels(values), name)
             for name, values in maps.items()

@@ -39,6 +39,7 @@ def denoise(
     channel_axis: int | None = None,
     mask: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
+    background: ArrayLike | None = None,
     jobs: int | None = None,
     max_memory: int | str | None = None,
     progress: Progress | None = None,
@@ -76,6 +77,9 @@ def denoise(
         False or zero where a pixel is to be left out.
     exposure : array_like, optional
         An exposure map or flat field. The result is then the rate per unit exposure.
+    background : float or array_like, optional
+        What the pixels would average without the source, such as a diffuse model or a scatter
+        estimate, in the units of `array`. The result still includes it.
     jobs : int, optional
         Threads; all cores by default. The result does not depend on it.
     max_memory : int or str, optional
@@ -129,6 +133,7 @@ def denoise(
         channel_axis=channel_axis,
         mask=mask,
         exposure=exposure,
+        background=background,
         jobs=jobs,
         max_memory=max_memory,
         progress=progress,

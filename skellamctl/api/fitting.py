@@ -18,7 +18,7 @@ class Denoiser:
     """A calibration and an estimator, as `fit` makes them.
 
     It can be pickled, for use with the same version of skellamctl. It holds no image but the mask,
-    exposure and dark frame that `fit` was given.
+    exposure, dark frame and background that `fit` was given.
 
     Attributes
     ----------
@@ -48,6 +48,7 @@ class Denoiser:
         *,
         mask: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
+        background: ArrayLike | None = None,
         jobs: int | None = None,
         max_memory: int | str | None = None,
         progress: Progress | None = None,
@@ -59,7 +60,7 @@ class Denoiser:
         array : array_like
             With the fitted image's axes and channels, of any size. The paper's methods fit each
             plane of a stack, so they need as many planes. A Dask array gives a lazy Dask array.
-        mask, exposure, jobs, max_memory : optional
+        mask, exposure, background, jobs, max_memory : optional
             As for `denoise`; by default, those given to `fit`.
         progress : callable, optional
             As for `denoise`.
@@ -74,7 +75,8 @@ class Denoiser:
         SkellamError
             If `array` has other axes or channels.
         """
-        own = {"mask": mask, "exposure": exposure, "jobs": jobs, "max_memory": max_memory}
+        maps = {"mask": mask, "exposure": exposure, "background": background}
+        own = {**maps, "jobs": jobs, "max_memory": max_memory}
         changes: dict[str, Any] = {name: value for name, value in own.items() if value is not None}
         given = replace(self._given, progress=progress, **changes)
         data = given.acquisition(array)

@@ -96,6 +96,13 @@ def _offset(text: str) -> float | Path:
     help="An exposure map or flat field; the output is then the corrected rate.",
 )
 @option(
+    "Input",
+    "--background",
+    type=FILE,
+    metavar="FILE",
+    help="Known expected values on which the source lies; the output still includes them.",
+)
+@option(
     "Reports",
     "--reference",
     type=FILE,
@@ -121,7 +128,7 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
 
     if given["scheduler"]:  # Workers have working folders of their own.
         inputs, offset = tuple(map(_absolute, inputs)), _absolute(offset)
-        for name in ("output", "uncertainty", "mask", "exposure", "reference"):
+        for name in ("output", "uncertainty", "mask", "exposure", "background", "reference"):
             given[name] = _absolute(given[name])
 
     to, dark = destination_of(inputs, given), offset if isinstance(offset, Path) else None
@@ -135,7 +142,7 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
         settings,
         reading_of(given),
         dark=dark,
-        **take(given, "calibration mask exposure dtype uncertainty reference"),
+        **take(given, "calibration mask exposure background dtype uncertainty reference"),
     )
     Session(**given).execute("denoise", lambda run: denoise_files(inputs, to, task, run))
 

@@ -1,4 +1,4 @@
-"""An image with its mask, exposure and dark frame, read window by window."""
+"""An image with its mask, exposure, dark frame and background, read window by window."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,10 +33,11 @@ def read_values(pixels: Pixels, window: Window) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Overlay:
-    """A mask, exposure map or dark frame: of the image's shape, or repeated along some axes."""
+    """A map that goes with an image: of its shape, or repeated along some axes."""
 
     pixels: Pixels
     axes: tuple[int, ...]  # The image's axes that it spans.
+    channel_axes: tuple[int, ...] = ()  # The image's.
 
     @classmethod
     def on(cls, layout: Layout, pixels: Pixels | None, name: str) -> "Overlay | None":
@@ -47,7 +48,7 @@ class Overlay:
             if len(axes) == len(shape) and all(
                 extent in (1, layout.shape[axis]) for extent, axis in zip(shape, axes, strict=True)
             ):
-                return cls(pixels, axes)
+                return cls(pixels, axes, layout.channel_axes)
         raise SkellamError(
             f"the {name} has shape {shape} and the image {layout.shape}; "
             "give one of the image's shape, or of one plane's"
@@ -64,6 +65,19 @@ class Overlay:
             total += float(np.nansum(values, dtype=float))
             count += np.count_nonzero(values == values)
         return least, most, total / max(count, 1)
+
+    @cached_property
+    def channel_means(self) -> "Overlay":
+        """One mean for each of the image's channels: a level that is the same in every tile."""
+        others = tuple(n for n, axis in enumerate(self.axes) if axis not in self.channel_axes)
+        shape = [1 if n in others else extent for n, extent in enumerate(self.pixels.shape)]
+        totals, counts = np.zeros(shape), np.zeros(shape)
+        for window in pass_windows(self.pixels):
+            values = read_values(self.pixels, window)
+            place = tuple(slice(None) if n in others else part for n, part in enumerate(window))
+            totals[place] += np.nansum(values, others, float, keepdims=True)
+            counts[place] += np.sum(values == values, others, keepdims=True)
+        return Overlay(totals / np.maximum(counts, 1), self.axes)
 
     def read(self, window: Window) -> np.ndarray:
         """Values that broadcast over the window."""
@@ -82,6 +96,7 @@ class Acquisition:
     mask: Overlay | None = None  # Zero where a pixel is to be left out.
     exposure: Overlay | None = None
     dark: Overlay | None = None
+    background: Overlay | None = None  # What the pixels would average without the source.
 
     @property
     def full_exposure(self) -> float:
@@ -101,7 +116,8 @@ class Acquisition:
 
     @property
     def may_have_weights(self) -> bool:
-        return bool(self.mask or self.exposure or self.dark or self.pixels.dtype.kind == "f")
+        overlays = self.mask, self.exposure, self.dark, self.background
+        return any(overlays) or self.pixels.dtype.kind == "f"
 
     def read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
         """Values less the dark frame, and their weights: None if all are 1, 0 where missing."""
@@ -115,6 +131,11 @@ class Acquisition:
             factors.append(np.nan_to_num(self.mask.read(window)) != 0)
         if self.exposure is not None:
             factors.append(np.nan_to_num(self.exposure.read(window) / self.full_exposure))
+        if (
+            self.background is not None
+            and (unknown := np.isnan(self.background.read(window))).any()
+        ):
+            factors.append(~unknown)
         if not factors:
             return values, None
         weight = np.ones(values.shape, np.float32)

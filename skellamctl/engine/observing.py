@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,12 +22,13 @@ class Units:
     """``value = scale * rate + offset``. For colours smoothed together these are arrays."""
 
     scale: Level
-    offset: Level
+    offset: Level  # With a background, a map that includes it.
+    least: Level | None = None  # A rate may dip below a background, but not below darkness.
 
     def values(self, rate: np.ndarray) -> np.ndarray:
-        if np.all(self.scale == 1) and not np.any(self.offset):
-            return rate
-        return rate * np.asarray(self.scale, float) + self.offset
+        if np.any(self.scale != 1) or np.any(self.offset):
+            rate = rate * np.asarray(self.scale, float) + self.offset
+        return rate if self.least is None else np.maximum(rate, self.least)
 
     def rate(self, values: np.ndarray) -> np.ndarray:
         return ((values - np.asarray(self.offset, float)) / self.scale).astype(np.float32)
@@ -49,6 +50,31 @@ def correlation_of(
         return 0.0, 0.0
     own = [detectors[n].correlation for n in data.layout.channel_numbers(window).ravel()]
     return sum(y for y, _ in own) / len(own), sum(x for _, x in own) / len(own)
+
+
+def _with_background(
+    data: Acquisition, along: tuple[int, ...], window: Window, seen: Observation, units: Units
+) -> tuple[Observation, Units]:
+    assert data.background is not None
+    if data.background.statistics[0] < 0:
+        raise SkellamError("the background has negative values; give expected values, from 0 up")
+    gain = units.scale * data.full_exposure
+
+    def photons(values: np.ndarray) -> np.ndarray:
+        light = (np.nan_to_num(smoothing_view(values, along)) - units.offset) / gain
+        # A fitted offset is known only together with the read noise, so this much is allowed.
+        return np.maximum(light, -seen.read_variance).astype(np.float32)
+
+    pattern = 0.0 if data.dark is None else data.dark.read(window) - data.dark_level
+    known = photons(data.background.read(window) - np.asarray(pattern, np.float32))
+    known = np.ascontiguousarray(np.broadcast_to(known, seen.counts.shape))
+    typical = np.mean(photons(data.background.channel_means.read(window))) + np.mean(seen.floor)
+    exposed = known if seen.weight is None else known / np.where(seen.weight > 0, seen.weight, 1)
+    return replace(seen, background=known, typical_floor=float(typical)), Units(
+        units.scale,
+        units.offset + units.scale * exposed,
+        units.offset - units.scale * seen.read_variance,
+    )
 
 
 def observe(
@@ -81,4 +107,7 @@ def observe(
         colour=len(rows) > 1,
     )
     # A dark frame's pattern is gone; its level is the output's offset.
-    return observation, Units(gain / data.full_exposure, offset + data.dark_level)
+    units = Units(gain / data.full_exposure, offset + data.dark_level)
+    if data.background is None:
+        return observation, units
+    return _with_background(data, along, window, observation, units)

@@ -72,7 +72,7 @@ class Tiler:
         seen, units = observe(self.data, self.plan.detectors, self.plan.along, outer, read)
         rate = self.plan.fit_at(outer).apply(seen, workspace).rate
         if self.error is None:
-            values = units.values(rate[crop])
+            values = units.values(rate)[crop]
         else:
             passed = noise_passed(self.plan, outer, seen, rate, workspace)
             squared = self.error.squared_error(passed, seen.expected(rate))

@@ -60,7 +60,9 @@ def overlay(
         return None
     with prefix_errors(f"{name} {path}"):
         # The counts in a file must not be taken for the mask or exposure that lies beside them.
-        image = counterpart(io.read(path, Request(memory, ancillary=name != "dark frame")), *place)
+        image = counterpart(
+            io.read(path, Request(memory, ancillary=name in ("mask", "exposure"))), *place
+        )
         pixels = image.pixels
         if name == "mask" and "S" in image.axes and "S" not in layout.axes:  # Painted in an editor.
             pixels = np.moveaxis(

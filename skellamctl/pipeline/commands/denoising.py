@@ -40,6 +40,7 @@ class Denoising:
     dark: Path | None = None
     mask: Path | None = None
     exposure: Path | None = None
+    background: Path | None = None
     dtype: str | None = None
     uncertainty: str | None = None
     reference: Path | None = None
@@ -62,7 +63,12 @@ class _Part:
         self, image: Image, place: tuple[int, int], task: Denoising, resources: Resources
     ) -> None:
         layout, record = loading.layout_of(image), image.record or Record("noisy")
-        files = (("mask", task.mask), ("exposure", task.exposure), ("dark frame", task.dark))
+        files = (
+            ("mask", task.mask),
+            ("exposure", task.exposure),
+            ("dark frame", task.dark),
+            ("background", task.background),
+        )
         overlays = (
             loading.overlay(path, name, layout, place, resources.memory) for name, path in files
         )
@@ -231,7 +237,9 @@ def _checked_targets(
     inputs: Sequence[str], to: Destination, task: Denoising, references: list[Path], run: Run
 ) -> list[tuple[Target, Target | None]]:
     """Each input's output and uncertainty map, as the guard leaves them."""
-    helpers = [*filter(None, (task.calibration, task.dark, task.mask, task.exposure))]
+    helpers = [
+        *filter(None, (task.calibration, task.dark, task.mask, task.exposure, task.background))
+    ]
     own = [*map(Path, filter(None, (to.output, task.uncertainty))), *run.reports, *helpers]
     found = discovery.find(inputs, ("_denoised", "_uncertainty"), own)
     found = naming.without_outputs(found, to, "denoised", task.fits_in)
