@@ -12,6 +12,8 @@ import pytest
 import tifffile
 from PIL import Image
 
+import skellamctl
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -77,7 +79,11 @@ def test_folders_pair_by_name_and_each_file_has_its_own_noise(cli, moon):
     assert [r["snr_db"] for r in scored] == pytest.approx(
         [5, made[0]["snr_db"], 5, made[1]["snr_db"]], abs=0.1
     )
-    assert json.loads(Path("r.json").read_text()) == {"schema": 1, "results": scored}
+    assert json.loads(Path("r.json").read_text()) == {
+        "schema": 1,
+        "results": scored,
+        "version": skellamctl.__version__,
+    }
     with open("r.csv") as file:
         assert [float(row["ssim"]) for row in csv.DictReader(file)] == [r["ssim"] for r in scored]
 

@@ -58,7 +58,8 @@ def test_ct_keeps_its_units_and_its_padding(limit, options, cli, rng):
     stored = rng.poisson(1024, (32, 32)).astype("i2")
     stored[:, :8] = -2000 + bool(limit) * np.arange(8)
     scan("CT", stored, RescaleSlope=1, RescaleIntercept=-1024, PixelPaddingValue=-2000, **limit)
-    cli(SH + f"a.dcm --offset -1024 -o b.dcm {options}")
+    assert "missing" not in cli(SH + f"a.dcm --offset -1024 -o b.dcm {options}").err
+    assert ("missing" in cli(SH + f"a.dcm --offset -1024 -o b.tif {options}").err) == bool(options)
     out = pydicom.dcmread("b.dcm")
     np.testing.assert_array_equal(out.pixel_array == out.PixelPaddingValue, stored < 0)
     assert out.get("RescaleType", "HU") == "HU"

@@ -231,6 +231,7 @@ def test_what_cannot_fit_says_how_much_it_needs(cli):
     for line in ("-m sh -o a.png", "-m learned"):
         error = cli(f"denoise a.npy {line} --max-memory 3MB", check=False)
         assert error.refused("of memory", "--max-memory")
+        assert ("choose method sh" in error.err) == (line == "-m learned")
         cli(f"denoise a.npy {line} --max-memory", error.err.split(" of memory")[0].split()[-1])
 
 
@@ -352,3 +353,31 @@ def test_planes_that_fit_are_not_cut_into_halos(shape, axes, chunks):
         zarr.zeros(shape, chunks=chunks) if chunks else np.empty(shape)
     )
     assert sum(sizes) == np.prod(shape)
+
+
+def test_a_files_images_share_the_allowance_for_outputs(cli, counts, monkeypatch):
+    from skellamctl.pipeline import loading
+
+    with tifffile.TiffWriter("a.ome.tif") as file:
+        for shift in range(3):
+            file.write(np.roll(counts, shift))
+    cli("denoise -m sh a.ome.tif -o held.ome.tif")
+    held, save = [], loading.save
+
+    def note(path, images):
+        held.extend(isinstance(image.pixels, np.ndarray) for image in images)
+        return save(path, images)
+
+    monkeypatch.setattr(loading, "save", note)
+    monkeypatch.setattr(loading, "_HELD_BYTES", 2 * 4 * counts.size)  # Room for two of three.
+    cli("denoise -m sh a.ome.tif -o b.ome.tif")
+    assert held == [False] * 3
+    for n in range(3):
+        np.testing.assert_array_equal(
+            *(tifffile.imread(f"{name}.ome.tif", series=n) for name in ("b", "held"))
+        )
+
+
+def test_sh_is_not_offered_as_the_way_out_of_sh(counts):
+    with pytest.raises(ValueError, match=r"method sh needs .* or lower --levels"):
+        denoise(counts, method="sh", max_memory=1000)

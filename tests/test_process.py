@@ -112,3 +112,17 @@ def test_windows_gets_at_most_61_processes(platform, expected, monkeypatch):
         patch.setattr(sys, "platform", platform)
         workers = batch.worker_count(128, 10**12)
     assert workers == expected
+
+
+def test_a_library_with_its_own_log_level_stays_quiet():
+    script = """
+import logging
+from skellamctl.cli.session import Session
+Session([], False, None, None, False, 0)
+library = logging.getLogger("library")
+assert library.isEnabledFor(logging.WARNING)  # The TIFF reader listens for these.
+library.setLevel(logging.INFO)
+library.error("noise", exc_info=ValueError())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")

@@ -1,6 +1,7 @@
 """``--update`` and ``make batch`` redo what has changed, and replace only their own outputs."""
 
 import csv
+import dataclasses
 import json
 import os
 import shutil
@@ -13,6 +14,9 @@ import pytest
 import tifffile
 import zarr
 
+from skellamctl import __version__, io
+from skellamctl.estimators.registry import METHODS
+from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.record import Record
 
@@ -138,3 +142,21 @@ def test_make_batch_scores_present_inputs_and_spares_raw_files(cli, counts, tmp_
     assert len(first) == 2 and scores() == {"a.tif": first["a.tif"]}
     assert batch(IN="out", OUT="truth") != 0
     assert Path("truth/sub/a.tif").read_bytes() == Path("in/sub/a.tif").read_bytes()
+
+
+def test_an_upgrade_redoes_only_methods_that_change(update, monkeypatch):
+    from skellamctl.pipeline.commands import denoising
+
+    # Only the registry's word matters here, so the quickest method stands in for auto.
+    assert [name for name, m in METHODS.items() if not m.frozen] == ["auto", "context", "learned"]
+    monkeypatch.setitem(METHODS, "ss", dataclasses.replace(METHODS["ss"], frozen=False))
+    assert update("a.tif") and update("a.tif -m ss -o b.tif")
+    monkeypatch.setattr(denoising, "__version__", "99")
+    assert not update("a.tif") and update("a.tif -m ss -o b.tif")
+    assert io.read(Path("b.tif"), Request(10**9))[0].record.version == "99"
+
+
+def test_reports_name_the_version(update):
+    update("a.tif --report r.json --report r.csv")
+    assert json.loads(Path("r.json").read_text())["version"] == __version__
+    assert next(csv.DictReader(Path("r.csv").read_text().splitlines()))["version"] == __version__

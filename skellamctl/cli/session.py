@@ -85,7 +85,11 @@ class Session:
             self._finish,
         )
         # Libraries' own complaints would only repeat our one line.
-        logging.basicConfig(level=logging.WARNING if verbose > 1 else logging.CRITICAL)
+        # The handler is what keeps quiet: a library's logger may have a level of its own, and
+        # the TIFF reader learns of damage from warnings that must still be raised.
+        handler = logging.StreamHandler()
+        handler.setLevel(logging.DEBUG if verbose > 1 else logging.CRITICAL)
+        logging.basicConfig(level=logging.WARNING, handlers=[handler])
         logging.getLogger("skellamctl").setLevel(logging.DEBUG if verbose > 1 else logging.CRITICAL)
 
     def _start(self, count: int) -> None:

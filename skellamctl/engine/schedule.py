@@ -20,6 +20,7 @@ _BASE_BYTES, _WEIGHT_BYTES, _UNCERTAINTY_BYTES = 12, 20, 28
 _MOST_STAGE_BYTES = 400  # A pixel, for an image smaller than the tiles that stages cut.
 _STAGES_SHARE = 0.7  # Of the memory, at most; the rest holds the tile.
 _GROWTH = 2.2  # Of those stages' tiles, where even then they take no more than the rest would.
+_LEANEST = "sh"  # The method to suggest when memory is short.
 _EFFICIENT_SIDE = 10  # Times the reach: beyond that a larger tile saves little halo.
 
 
@@ -61,8 +62,11 @@ def schedule(
     needed = footprint.pixels_held(size, shape)
     if needed > max(pixels, 0):
         least = max(needed * per_pixel / (1 - _STAGES_SHARE), per_thread / _STAGES_SHARE)
+        other_way = (
+            "lower --levels" if plan.method.name == _LEANEST else f"choose method {_LEANEST}"
+        )
         raise SkellamError(
             f"method {plan.method.name} needs {format_size(least)} of memory here; "
-            "raise --max-memory, or choose method sh"
+            f"raise --max-memory, or {other_way}"
         )
     return Schedule(size, int(min(together, pixels // needed)), threads, growth)

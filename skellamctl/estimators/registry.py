@@ -52,6 +52,7 @@ class Method:
     chooses_axes: bool = False  # May pool along a further axis, where that pays.
     fit_per_plane: bool = True  # Or one for each channel.
     fit_runs_it: bool = False  # Its fit tries it on the sample, so that must be small.
+    frozen: bool = True  # Every release gives the same numbers.
     patch_side: int = 128  # Of the patches on which it is fitted and judged.
 
     def fit(self, sample: "Sample", settings: "Settings") -> "Fitted":
@@ -94,6 +95,7 @@ _ours = partial(
     widest_reach=partial(_adaptive_reach, 1296),
     fit_per_plane=False,
     fit_runs_it=True,
+    frozen=False,
     patch_side=256,
 )
 _paper = partial(Method, heading="The paper's Skellam estimators")

@@ -3,12 +3,14 @@
 import json
 import re
 from dataclasses import dataclass, fields
+from typing import Any
 
 from skellamctl.model.errors import SkellamError, check_number
 
-SCHEMA = 2  # Adds the provenance. A record without one is still written as schema 1.
+SCHEMA = 2  # Adds the provenance and version. Without a provenance, schema 1 is still written.
 DIGEST_LENGTH = 12  # Hexadecimal digits: few, as the record shares MRC's ten labels.
 KINDS = ("noisy", "denoised", "uncertainty")
+_TEXTS = ("method", "version")
 
 # A number, or one number for each channel.
 PerChannel = float | tuple[float, ...]
@@ -46,12 +48,13 @@ class Record:
     method: str | None = None  # That denoised it.
     blank: int | None = None  # The stored integer that marks a missing pixel.
     provenance: Provenance | None = None
+    version: str | None = None  # Of skellamctl.
 
     def to_json(self) -> str:
         content = {"schema": SCHEMA if self.provenance else 1, **vars(self)}
         if provenance := content.pop("provenance"):
             content |= vars(provenance)
-        for optional in ("method", "blank"):
+        for optional in (*_TEXTS, "blank"):
             if content[optional] is None:
                 del content[optional]
         return json.dumps(content, separators=(",", ":"), allow_nan=False)
@@ -62,20 +65,21 @@ class Record:
             content = parse_versioned(text, SCHEMA)
             if content.get("kind") not in KINDS:
                 raise SkellamError(f"kind must be one of {', '.join(KINDS)}")
-            if not isinstance(method := content.get("method"), str | None):
-                raise SkellamError("method must be a name")
-            numbers = {
+            texts: dict[str, Any] = {name: content.get(name) for name in _TEXTS}
+            for name, value in texts.items():
+                if not isinstance(value, str | None):
+                    raise SkellamError(f"{name} must be text")
+            numbers: dict[str, Any] = {
                 field.name: checked_field(field.name, content[field.name])
                 for field in fields(cls)[1:]
-                if content.get(field.name) is not None
-                and field.name not in ("method", "provenance")
+                if content.get(field.name) is not None and field.name not in (*_TEXTS, "provenance")
             }
             provenance = Provenance.from_content(content)
         except SkellamError as error:
             raise SkellamError(
                 f"its skellamctl record is unusable ({error}); make the file again"
             ) from None
-        return cls(content["kind"], method=method, provenance=provenance, **numbers)  # type: ignore[arg-type]
+        return cls(content["kind"], provenance=provenance, **texts | numbers)
 
 
 def parse_versioned(text: str | bytes, newest: int) -> dict:

@@ -78,16 +78,20 @@ def produce(
     output: Path,
     memory: int,
     stream: bool = False,
+    total: int = 0,
 ) -> np.ndarray | Pending:
-    """The pixels now, or if they are many, the means to make them as the file is written."""
+    """The pixels now, or if they are many, the means to make them as the file is written.
+
+    `total` counts the pixels of all the file's images, which are held until it is written.
+    """
     family = families.writable_format(families.split_name(output.name)[1])
-    if family.windowed and (
-        stream or math.prod(shape) * dtype.itemsize > min(memory / 8, _HELD_BYTES)
-    ):
+    total = max(total, math.prod(shape))
+    if family.windowed and (stream or total * dtype.itemsize > min(memory / 8, _HELD_BYTES)):
         return Pending(shape, dtype, store)
     if not family.windowed:
         with prefix_errors(f"output {output}"):
-            Request(memory).check_fits_whole(shape, 16 * (not family.holds_floats))
+            held = shape if total == math.prod(shape) else (total,)
+            Request(memory).check_fits_whole(held, 16 * (not family.holds_floats))
     pixels = np.empty(shape, dtype)
     store(pixels)
     return pixels

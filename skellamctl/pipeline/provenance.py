@@ -49,9 +49,12 @@ def _sizes_and_dates(paths: Iterable[Path]) -> Iterator[tuple[str, int, int]]:
             yield file.relative_to(path.parent).as_posix(), status.st_size, status.st_mtime_ns
 
 
-def provenance_of(inputs: Iterable[Path], settings: Any) -> Provenance:
-    """`settings` is a dataclass of options, in which each path is one more input."""
-    given = [*_given(settings)]
+def provenance_of(inputs: Iterable[Path], settings: Any, version: str | None = None) -> Provenance:
+    """`settings` is a dataclass of options, in which each path is one more input.
+
+    `version` is given where another release would compute other values.
+    """
+    given = [*_given(settings), *([("version", version)] if version else [])]
     files = [value for _, value in given if isinstance(value, Path)]
     options = [(name, isinstance(value, Path) or value) for name, value in given]
     return Provenance(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from skellamctl import __version__
 from skellamctl.io import atomic
 
 SCHEMA = 1
@@ -32,7 +33,7 @@ def _plain(value: Any) -> Any:
 
 
 def to_json(report: Report) -> str:
-    content = {"schema": SCHEMA, "results": report.results}
+    content = {"schema": SCHEMA, "results": report.results, "version": __version__}
     if report.command == "compare":
         content["summary"] = report.summary
     return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
@@ -52,6 +53,7 @@ def _cell(value: Any) -> Any:
 
 def to_csv(report: Report) -> str:
     rows = _plain([*report.results, *({"status": "summary", **row} for row in report.summary)])
+    rows = [row | {"version": __version__} for row in rows]
     columns = dict.fromkeys(key for row in rows for key in row if key != "images")
     text = io.StringIO()
     writer = csv.writer(text)

@@ -1,5 +1,6 @@
 """The ``denoise`` command's jobs."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +14,8 @@ from skellamctl import __version__
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.estimation import Estimation
 from skellamctl.engine.options import Options
-from skellamctl.io import calibration_file, encoding
+from skellamctl.estimators.registry import find_method
+from skellamctl.io import calibration_file, encoding, families
 from skellamctl.io.families import Format
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError
@@ -60,8 +62,9 @@ class _Part:
     """One image of a file, from its fit to its output."""
 
     def __init__(
-        self, image: Image, place: tuple[int, int], task: Denoising, resources: Resources
+        self, images: Sequence[Image], number: int, task: Denoising, resources: Resources
     ) -> None:
+        image, place = images[number], (number, len(images))
         layout, record = loading.layout_of(image), image.record or Record("noisy")
         files = (
             ("mask", task.mask),
@@ -87,6 +90,7 @@ class _Part:
         self.dtype = np.dtype(image.pixels.dtype if task.dtype == "same" else task.dtype or _FLOAT)
         self.dtype = np.dtype(np.uint8 if self.dtype == bool else self.dtype.newbyteorder("="))
         self._rounding = list[float]()
+        self._total = sum(math.prod(each.pixels.shape) for each in images)
 
     def _store(self, sink: Sink) -> None:
         if self.dtype.kind != "f" and self.estimation.client is None:
@@ -101,7 +105,7 @@ class _Part:
     def _produce(self, store: Callable[[Sink], None], target: Target) -> np.ndarray | Pending:
         run = self.estimation
         shape, stream = run.data.layout.shape, run.client is not None
-        return loading.produce(shape, _FLOAT, store, target.path, run.memory, stream)
+        return loading.produce(shape, _FLOAT, store, target.path, run.memory, stream, self._total)
 
     def denoised(self, target: Target, judged: bool, maps: bool) -> Image:
         pixels = self._produce(self._store, target)
@@ -129,6 +133,7 @@ class _Part:
             facts["read_noise"],
             method=facts["method"],
             provenance=target.provenance,
+            version=__version__,
         )
         return replace(
             self.image,
@@ -137,12 +142,19 @@ class _Part:
             history=f"{kind} by method {facts['method']}, version {__version__}",
         )
 
-    def result(self) -> Result:
+    def _loses_gaps(self, target: Target) -> bool:
+        """Whether missing pixels become 0. DICOM puts back those that were its padding."""
+        data, totals = self.estimation.data, self.estimation.totals
+        family = families.writable_format(families.split_name(target.path.name)[1])
+        restored = family.name == "DICOM" and not (data.mask or data.exposure)
+        return self.dtype.kind != "f" and bool(totals and totals.missing) and not restored
+
+    def result(self, target: Target) -> Result:
         run, facts = self.estimation, self.estimation.report()
         record, warnings = self.image.record, [*self.image.cautions, *facts["warnings"]]
         if record is not None and record.kind != "noisy":
             warnings = [*self.image.cautions, _AGAIN]
-        if self.dtype.kind != "f" and run.totals and run.totals.missing:
+        if self._loses_gaps(target):
             warnings.append(
                 f"{self.dtype} cannot mark missing pixels, so they are 0; leave out --dtype"
             )
@@ -199,9 +211,7 @@ def _denoise(
         from skellamctl.pipeline.commands import scoring
 
         scoring.references_for(reference, images, task.reading, resources.memory)
-    parts = [
-        _Part(image, (number, len(images)), task, resources) for number, image in enumerate(images)
-    ]
+    parts = [_Part(images, number, task, resources) for number in range(len(images))]
     notes = [target.note] if target.note else []
     outputs = [] if target.done else [p.denoised(target, judged, bool(errors)) for p in parts]
     if errors:  # First, so that an output that exists stands for a finished job.
@@ -210,7 +220,7 @@ def _denoise(
             scores = _score_existing(task.reading, target, reference, resources)
             return {"uncertainty": str(errors.path), "warnings": notes, **scores}
     notes += loading.save(target.path, outputs)
-    each = [part.result() for part in parts]
+    each = [part.result(target) for part in parts]
     result = each[0] | {
         "warnings": [*dict.fromkeys([*(w for r in each for w in r["warnings"]), *notes])]
     }
@@ -250,7 +260,8 @@ def _checked_targets(
         targets += naming.assign(sources, beside, single, "uncertainty", floats.fits_in)
     # Taken before any reading, so that an input that changes meanwhile is redone next time.
     settings = replace(task, uncertainty=None, reference=None)
-    made_from = {s: provenance_of(s.files, settings) for s in sources if not s.problem}
+    version = None if find_method(task.options.method).frozen else __version__
+    made_from = {s: provenance_of(s.files, settings, version) for s in sources if not s.problem}
     targets = [replace(target, provenance=made_from.get(target.source)) for target in targets]
     targets = Guard(found, [*helpers, *references], run.reports, task.reading).check(targets, to)
     return [*zip_longest(targets[: len(sources)], targets[len(sources) :])]

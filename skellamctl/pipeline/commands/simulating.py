@@ -46,7 +46,8 @@ def _record(image: Image, simulation: Simulation, task: Simulating) -> Record:
     ):
         raise SkellamError("its record says that it is not plain counts, so it cannot be thinned")
     scale = simulation.scale * (old.scale or 1 if task.dose.thin else 1)
-    return Record("noisy", scale, task.seed, detector.gain, detector.offset, detector.read_noise)
+    camera = detector.gain, detector.offset, detector.read_noise
+    return Record("noisy", scale, task.seed, *camera, version=__version__)
 
 
 def _terms(task: Simulating) -> str:
