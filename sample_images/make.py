@@ -38,6 +38,20 @@ def time_lapse(rng: np.random.Generator, cell: np.ndarray) -> None:
     tifffile.imwrite(HERE / "noisy/cell_movie.tif", frames, imagej=True, **options)
 
 
+def events(rng: np.random.Generator) -> None:
+    """A soft ring round a hard point source, as the table of an X-ray telescope."""
+    angle, radius = rng.uniform(0, 2 * np.pi, 3000), rng.normal(70, 9, 3000)
+    ring = radius * np.array([np.cos(angle), np.sin(angle)])
+    x, y = 4096.5 + np.c_[ring, rng.normal(0, 2, (2, 400)), rng.uniform(-127, 127, (2, 1600))]
+    energy = np.r_[rng.gamma(6, 200, 3000), rng.uniform(500, 8000, 2000)]
+    rows = np.rec.fromarrays(np.float32([x, y, energy]), names="X,Y,ENERGY")
+    table = fits.BinTableHDU(rows, name="EVENTS")
+    table.header.update(TCTYP1="RA---TAN", TCRVL1=150.0, TCRPX1=4096.5, TCDLT1=-1.4e-4)
+    table.header.update(TCTYP2="DEC--TAN", TCRVL2=2.0, TCRPX2=4096.5, TCDLT2=1.4e-4)
+    table.header.update(TUNIT3="eV", OBJECT="phantom")
+    table.writeto(HERE / "events.fits", overwrite=True)
+
+
 def thyroid() -> np.ndarray:
     """Two lobes, with a hot nodule and a cold one, as a gamma camera would blur them."""
     lobes = np.minimum(
@@ -64,6 +78,7 @@ def main() -> None:
     )
     table = np.c_[energy, rng.poisson(30 * np.exp(-energy / 3) + lines)]
     np.savetxt(HERE / "noisy/spectrum.csv", table, "%.3f,%d", header="keV,counts", comments="")
+    events(np.random.default_rng(1))
 
 
 if __name__ == "__main__":

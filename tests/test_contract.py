@@ -26,6 +26,8 @@ FLAGS = {
     "calibrate": "-o --output --overwrite --dark",
     "compare": f"{METHOD} --snr --peak --trials --seed",
 }
+for name in ("denoise", "simulate", "score"):
+    FLAGS[name] += " --bin --energy"
 DEFAULTS = {
     "denoise": {"method": "auto", "gain": "auto", "transform": "undecimated"},
     "simulate": {"seed": 0, "gain": 1, "offset": 0, "read_noise": 0},

@@ -251,7 +251,7 @@ def test_energy_bands_are_never_mixed(cli, rng):
     assert cli("denoise a.fits --json").result["along"] == "YX"
 
 
-def test_event_list_is_refused_with_the_way_to_bin_it(cli):
+def test_event_list_without_positions_is_refused(cli):
     fits.BinTableHDU.from_columns([fits.Column("X", "E", array=[1])], name="EVENTS").writeto(
         "a.fits"
     )

@@ -87,6 +87,7 @@ def _offset(text: str) -> float | Path:
 )
 @option("Detector", "--calibration", type=FILE, metavar="FILE", help="From skellamctl calibrate.")
 @options.reading
+@options.events
 @options.mask
 @option(
     "Input",

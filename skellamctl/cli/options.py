@@ -10,6 +10,7 @@ from click.shell_completion import CompletionItem
 
 from skellamctl.estimators.registry import METHODS, TRANSFORMS, find_method, prior_exponent
 from skellamctl.model.errors import SkellamError, check_number
+from skellamctl.model.events import EnergyBand
 from skellamctl.model.sizes import parse_size
 
 
@@ -144,6 +145,20 @@ reading = together(
         "--column",
         metavar="C",
         help="The column of a text table that holds the counts, by heading or from 1.",
+    ),
+)
+events = together(
+    option(
+        "Input",
+        "--bin",
+        type=number("size", above=0),
+        help="For an event list: a pixel's size, in the table's units.  [default: from the data]",
+    ),
+    option(
+        "Input",
+        "--energy",
+        type=Parsed("low:high[:bins]", EnergyBand.parse),
+        help="For an event list: the band to take; with BINS, a cube.",
     ),
 )
 mask = option(

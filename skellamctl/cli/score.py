@@ -28,6 +28,7 @@ from skellamctl.cli.session import Session, reading_of, take
 @option("Scoring", "--min-snr", type=number("db"), help="Exit 1 if any SNR is below this.")
 @option("Scoring", "--min-ssim", type=number("s"), help="Exit 1 if any SSIM is below this.")
 @options.reading
+@options.events
 @options.mask
 @options.running
 def score(reference: Path, estimates: tuple[str, ...], **given: Any) -> None:

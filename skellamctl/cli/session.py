@@ -42,7 +42,8 @@ def take(given: dict[str, Any], names: str) -> dict[str, Any]:
 def reading_of(given: dict[str, Any]) -> "Reading":
     from skellamctl.pipeline.loading import Reading
 
-    return Reading(**take(given, "axes hdu column"))
+    binning = {name: given.pop(name, None) for name in ("bin", "energy")}
+    return Reading(**take(given, "axes hdu column"), **binning)
 
 
 def destination_of(inputs: Sequence[str], given: dict[str, Any]) -> "Destination":

@@ -50,6 +50,7 @@ from skellamctl.cli.session import Session, destination_of, reading_of, take, us
     help="Its standard deviation, in pixel units.  [default: 0]",
 )
 @options.reading
+@options.events
 @options.running
 def simulate(inputs: tuple[str, ...], seed: int, **given: Any) -> None:
     """Add photon noise to clean images, or thin real counts.

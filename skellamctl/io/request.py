@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skellamctl.model.errors import SkellamError
+from skellamctl.model.events import EnergyBand
 from skellamctl.model.sizes import format_size
 
 MOST_PIXELS = 2**42
@@ -19,6 +20,8 @@ class Request:
     column: str | None = None
     windows: bool = False  # Even for a small image.
     ancillary: bool = False  # Also the planes that hold masks, errors or exposures.
+    bin: float | None = None  # For an event list: a pixel's size, in the table's units,
+    energy: EnergyBand | None = None  # and the events to take.
 
     def prefers_windows(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         check_pixel_count(shape)

@@ -100,6 +100,7 @@ class Image:
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None  # As in a JPEG, from the TIFF header on.
     white: float | None = None  # Of a photograph: the value that is shown as full brightness.
+    bin: float | None = None  # If it was binned from an event list: a pixel's size.
     # What only the source's own format can hold, under that format module's name.
     native: Mapping[str, Any] = field(default_factory=dict)
     # The same in words, for the warning when it is dropped: "the WCS": "fits". "" is never kept.

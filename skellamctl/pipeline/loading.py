@@ -12,6 +12,7 @@ from skellamctl.engine.acquisition import Acquisition, Overlay
 from skellamctl.io import families
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
+from skellamctl.model.events import EnergyBand
 from skellamctl.model.image import Image, Pending, Sink
 from skellamctl.model.layout import Layout
 from skellamctl.pipeline.execution.job import prefix_errors
@@ -26,14 +27,22 @@ class Reading:
     axes: str | None = None
     hdu: str | None = None
     column: str | None = None
+    bin: float | None = None
+    energy: EnergyBand | None = None
 
     def images(self, path: Path, memory: int, windows: bool = False) -> list[Image]:
-        images = io.read(path, Request(memory, self.hdu, self.column, windows))
+        request = Request(memory, self.hdu, self.column, windows, bin=self.bin, energy=self.energy)
+        images = io.read(path, request)
         if self.axes is None:
             return images
         return [
             replace(image, axes=Layout.of(image.pixels.shape, self.axes).axes) for image in images
         ]
+
+    def check_used(self, image: Image) -> None:
+        """Of an input. Its reference or estimate may well be an image."""
+        if image.bin is None and (self.bin or self.energy):
+            raise SkellamError("it is not an event list; leave out --bin and --energy")
 
 
 def layout_of(image: Image) -> Layout:

@@ -76,6 +76,8 @@ class _Part:
             loading.overlay(path, name, layout, place, resources.memory) for name, path in files
         )
         recorded = DetectorOptions(record.gain, record.offset, record.read_noise, "record")
+        if image.bin is not None:  # Events are photons.
+            recorded = DetectorOptions(1.0, 0.0, 0.0, "counts")
         share = 1 / place[1] / (1 + bool(task.uncertainty))
         self.image, self.estimation = (
             image,
@@ -167,6 +169,7 @@ class _Part:
                     "leave out --dtype to keep fractions"
                 )
         kept = {"scale": record.scale, "seed": record.seed} if record else {}
+        kept |= {} if self.image.bin is None else {"bin": self.image.bin}
         return facts | kept | {"warnings": warnings}
 
 
@@ -207,6 +210,7 @@ def _denoise(
     resources: Resources,
 ) -> Result:
     images = task.reading.images(target.source.path, resources.memory, resources.client is not None)
+    task.reading.check_used(images[0])
     if reference:  # Before the work, so that a wrong one costs nothing.
         from skellamctl.pipeline.commands import scoring
 

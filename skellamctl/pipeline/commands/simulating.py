@@ -60,6 +60,7 @@ def _simulate(
 ) -> Result:
     outputs, path = [], target.path
     images = task.reading.images(target.source.path, resources.memory)
+    task.reading.check_used(images[0])
     for number, image in enumerate(images):
         seed = (*stream_of(task.seed, target.source.relative), number)
         simulation = Simulation(
@@ -86,7 +87,7 @@ def _simulate(
                 history=f"noise simulated ({_terms(task)}), version {__version__}",
             )
         )
-    warnings = loading.save(path, outputs)
+    warnings = [*(images[0].cautions if images[0].bin else ()), *loading.save(path, outputs)]
     first = outputs[0].record
     result = {
         "output": str(path),

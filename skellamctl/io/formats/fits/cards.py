@@ -49,7 +49,7 @@ def spacing_of(header: Any, axes: str) -> dict[str, tuple[float, str]]:
 
 def contents(header: Any) -> list[str]:
     """In words, what no other format has a place for."""
-    kinds = {_kind(header, number) for number in range(1, header["NAXIS"] + 1)}
+    kinds = {_kind(header, number) for number in range(1, header.get("NAXIS", 2) + 1)}
     others = {key for key in header if not _STRUCTURE.fullmatch(key)} - {*_STALE, *_SUMS, _AXES}
     found = {"the WCS": kinds - {"", *_LINEAR.values()}, "the FITS header's cards": others}
     return [words for words, present in found.items() if present]

@@ -48,11 +48,8 @@ def _named(hdus: Any, found: list[int], wanted: str) -> list[int]:
 def choose(hdus: Any, request: Request) -> tuple[list[int], tuple[str, ...]]:
     """The HDUs to read, and a warning if they do not seem to hold light."""
     found = [n for n, hdu in enumerate(hdus) if hdu.is_image and hdu.shape and 0 not in hdu.shape]
-    if not found and any(hdu.name in ("EVENTS", "STDEVT") for hdu in hdus):
-        raise SkellamError(
-            "it is an event list, a table and not an image; bin it first, as with "
-            "dmcopy 'in.fits[bin sky=1]' image.fits, or numpy.histogram2d on its X and Y columns"
-        )
+    if not found and request.hdu and any(hdu.name in ("EVENTS", "STDEVT") for hdu in hdus):
+        raise SkellamError(f"HDU {request.hdu} is not its event list; leave out --hdu")
     if not found:
         raise SkellamError(
             "it holds no image, only tables or headers; give a FITS image, "

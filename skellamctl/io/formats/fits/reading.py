@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from skellamctl.io.formats.fits import blocks, cards, choosing
+from skellamctl.io.formats.fits import blocks, cards, choosing, events
 from skellamctl.io.raw import RawArray
 from skellamctl.io.request import Request
 from skellamctl.model.image import Image, Mapped, Window
@@ -72,6 +72,9 @@ def _image(path: Path, hdus: Any, index: int, request: Request) -> Image:
 def read(path: Path, request: Request) -> list[Image]:
     cautions = blocks.check_whole(path)
     with blocks.opened(path) as hdus:
+        if (table := events.chosen_table(hdus, request)) is not None:
+            image = events.binned(table, request)
+            return [replace(image, cautions=cautions + image.cautions)]
         chosen, doubts = choosing.choose(hdus, request)
         contents = [words for n in (0, *chosen) for words in cards.contents(hdus[n].header)]
         if any(hdu.size for n, hdu in enumerate(hdus) if n not in chosen):

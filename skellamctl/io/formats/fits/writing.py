@@ -71,7 +71,8 @@ def _add(
 
 def _write_new(file: BinaryIO, images: Sequence[Image], packed: bool) -> None:
     for image in images:
-        header = fits.Header()
+        # A binned event list has no image to replace, and brings a header of its own.
+        _, header = image.native.get("fits", (None, fits.Header()))
         cards.add_steps(header, image)
         _add(file, image, header, compress=packed, extend=len(images) > 1)
 
@@ -95,7 +96,7 @@ def _write_over(file: BinaryIO, source: Path, images: Sequence[Image], packed: b
 
 def _write_unzipped(path: Path, images: Sequence[Image], packed: bool) -> None:
     with path.open("wb") as file:
-        if "fits" in images[0].native:
+        if images[0].native.get("fits", [None])[0] is not None:
             _write_over(file, images[0].native["fits"][0], images, packed)
         else:
             _write_new(file, images, packed)
