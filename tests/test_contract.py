@@ -28,6 +28,7 @@ FLAGS = {
 }
 for name in ("denoise", "simulate", "score"):
     FLAGS[name] += " --bin --energy"
+FLAGS["denoise"] += " --crop --strength"
 DEFAULTS = {
     "denoise": {"method": "auto", "gain": "auto", "transform": "undecimated"},
     "simulate": {"seed": 0, "gain": 1, "offset": 0, "read_noise": 0},
@@ -67,6 +68,7 @@ SIGNATURES = {
 }
 SIGNATURES["denoise"][1].update(unset("calibration progress"))
 SIGNATURES["denoise"][1].update(unset("background"))
+SIGNATURES["denoise"][1].update(strength=1, crop=None)
 SIGNATURES["fit"] = ("array", {})
 SIGNATURES["calibrate"] = ("array", unset("dark axes channel_axis"))
 CLASSES = {"Denoiser": "apply", "Calibration": "save load"}

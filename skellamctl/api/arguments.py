@@ -16,6 +16,7 @@ from skellamctl.engine.acquisition import Acquisition, Overlay
 from skellamctl.engine.arrays import as_pixels
 from skellamctl.engine.options import Options
 from skellamctl.engine.tiler import Advance, unwatched
+from skellamctl.model.crop import Crop
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError, SkellamWarning, check_number
 from skellamctl.model.layout import Layout
@@ -45,6 +46,8 @@ class Keywords:
     mask: ArrayLike | None = None
     exposure: ArrayLike | None = None
     background: ArrayLike | None = None
+    strength: float = 1.0
+    crop: str | tuple[slice, ...] | None = None
     jobs: int | None = None
     max_memory: int | str | None = None
     progress: Progress | None = None
@@ -90,7 +93,16 @@ class Keywords:
                 )
             values = stated.gain, stated.offset, stated.read_noise
             detector = detector.over(DetectorOptions(*values, source="calibration"))
-        return Options(self.method, self.levels, self.prior, self.transform, self.along, detector)
+        return Options(
+            self.method,
+            self.levels,
+            self.prior,
+            self.transform,
+            self.along,
+            detector,
+            strength=check_number("strength", self.strength),
+            crop=None if self.crop is None else Crop.of(self.crop),
+        )
 
     def memory(self) -> int:
         return default_memory() if self.max_memory is None else parse_size(self.max_memory)

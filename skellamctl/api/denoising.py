@@ -40,6 +40,8 @@ def denoise(
     mask: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     background: ArrayLike | None = None,
+    strength: float = 1.0,
+    crop: str | tuple[slice, ...] | None = None,
     jobs: int | None = None,
     max_memory: int | str | None = None,
     progress: Progress | None = None,
@@ -80,6 +82,10 @@ def denoise(
     background : float or array_like, optional
         What the pixels would average without the source, such as a diffuse model or a scatter
         estimate, in the units of `array`. The result still includes it.
+    strength : float
+        The share of the estimated noise that is taken away, from 0 to 1.
+    crop : str or tuple of slice, optional
+        ``"Y0:Y1,X0:X1"``, or ``np.s_[y0:y1, x0:x1]``: compute only that part of the result.
     jobs : int, optional
         Threads; all cores by default. The result does not depend on it.
     max_memory : int or str, optional
@@ -134,6 +140,8 @@ def denoise(
         mask=mask,
         exposure=exposure,
         background=background,
+        strength=strength,
+        crop=crop,
         jobs=jobs,
         max_memory=max_memory,
         progress=progress,
@@ -143,7 +151,7 @@ def denoise(
         from skellamctl.engine.lazy import denoise_lazily
 
         given.check_lazy()
-        return denoise_lazily(data, options, given.memory())
+        return denoise_lazily(data, options, given.memory())[options.region(data.layout) or ...]
     with given.running() as advance:
         estimation = Estimation.fit(data, options, given.memory(), advance)
         image = estimation.in_memory(estimation.store)

@@ -49,6 +49,7 @@ class Denoiser:
         mask: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         background: ArrayLike | None = None,
+        crop: str | tuple[slice, ...] | None = None,
         jobs: int | None = None,
         max_memory: int | str | None = None,
         progress: Progress | None = None,
@@ -60,7 +61,7 @@ class Denoiser:
         array : array_like
             With the fitted image's axes and channels, of any size. The paper's methods fit each
             plane of a stack, so they need as many planes. A Dask array gives a lazy Dask array.
-        mask, exposure, background, jobs, max_memory : optional
+        mask, exposure, background, crop, jobs, max_memory : optional
             As for `denoise`; by default, those given to `fit`.
         progress : callable, optional
             As for `denoise`.
@@ -76,18 +77,19 @@ class Denoiser:
             If `array` has other axes or channels.
         """
         maps = {"mask": mask, "exposure": exposure, "background": background}
-        own = {**maps, "jobs": jobs, "max_memory": max_memory}
+        own = {**maps, "crop": crop, "jobs": jobs, "max_memory": max_memory}
         changes: dict[str, Any] = {name: value for name, value in own.items() if value is not None}
         given = replace(self._given, progress=progress, **changes)
         data = given.acquisition(array)
         self._check_like(data.layout)
+        region = given.options().region(data.layout)
         if is_dask(array):
             from skellamctl.engine.lazy import apply_lazily
 
             given.check_lazy()
-            return apply_lazily(data, self._plan, given.memory())
+            return apply_lazily(data, self._plan, given.memory())[region or ...]
         with given.running() as advance:
-            estimation = Estimation(data, self._plan, given.memory(), advance)
+            estimation = Estimation(data, self._plan, given.memory(), advance, region=region)
             image = estimation.in_memory(estimation.store)
         warn(
             text for text in estimation.report()["warnings"] if text not in self.report["warnings"]

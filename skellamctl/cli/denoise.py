@@ -18,6 +18,12 @@ def _gain(text: str) -> float | None:
     return None if text == "auto" else check_number("it", text, above=0)
 
 
+def _crop(text: str) -> object:
+    from skellamctl.model.crop import Crop
+
+    return Crop.of(text)
+
+
 def _offset(text: str) -> float | Path:
     try:
         float(text)
@@ -66,6 +72,13 @@ def _offset(text: str) -> float | Path:
     help="The axes smoothed together.  [default: YX; auto may add one]",
 )
 @option(
+    "Method",
+    "--strength",
+    type=number("s"),
+    default=1.0,
+    help="The share of the estimated noise that is taken away, from 0 to 1.  [default: 1]",
+)
+@option(
     "Detector",
     "--gain",
     type=Parsed("g|auto", _gain),
@@ -88,6 +101,13 @@ def _offset(text: str) -> float | Path:
 @option("Detector", "--calibration", type=FILE, metavar="FILE", help="From skellamctl calibrate.")
 @options.reading
 @options.events
+@option(
+    "Input",
+    "--crop",
+    type=Parsed("crop", _crop),
+    metavar="Y0:Y1,X0:X1",
+    help="Only that part of the result, to try options on.",
+)
 @options.mask
 @option(
     "Input",
@@ -137,7 +157,9 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
         given.pop("gain"), 0.0 if isinstance(offset, Path) else offset, given.pop("read_noise")
     )
     with usage():
-        settings = Options(detector=known, **take(given, "method levels prior transform along"))
+        settings = Options(
+            detector=known, **take(given, "method levels prior transform along strength crop")
+        )
         Destination(given["uncertainty"]).check(inputs)
     task = Denoising(
         settings,

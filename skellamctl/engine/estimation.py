@@ -9,13 +9,17 @@ import numpy as np
 
 from skellamctl.engine import summary
 from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.cropping import PartSink
 from skellamctl.engine.error import ErrorEstimate, estimate_error
 from skellamctl.engine.fitting import make_plan
 from skellamctl.engine.options import Options
 from skellamctl.engine.plan import Plan
+from skellamctl.engine.strength import weakened
 from skellamctl.engine.tiler import Advance, FluxTotals, Tiler, unwatched
-from skellamctl.model.image import Sink
+from skellamctl.model import crop
+from skellamctl.model.image import Shape, Sink, Window
 from skellamctl.runtime.memory import reuse_freed_blocks
+from skellamctl.runtime.tiling import extent_of
 from skellamctl.runtime.workspace import Workspace
 
 
@@ -26,6 +30,7 @@ class Estimation:
     memory: int
     advance: Advance = unwatched  # Each array that is stored adds up to 1.
     client: Any = None  # A Dask client, to share out the chunks of a chunked sink.
+    region: Window | None = None  # Of a crop: all that is stored.
     totals: FluxTotals | None = field(default=None, init=False)  # Known after `store`.
     error: ErrorEstimate | None = field(default=None, init=False)  # Known after `judge`.
 
@@ -39,11 +44,19 @@ class Estimation:
         client: Any = None,
     ) -> Self:
         reuse_freed_blocks()
+        region = options.region(data.layout)
         plan = make_plan(data, options, Workspace(checkpoint=partial(advance, 0)))
-        return cls(data, plan, memory, advance, client)
+        return cls(data, weakened(plan, options.strength), memory, advance, client, region)
+
+    @property
+    def shape(self) -> Shape:
+        """Of what is stored."""
+        return self.data.layout.shape if self.region is None else extent_of(self.region)
 
     def _store(self, sink: Sink, error: ErrorEstimate | None) -> FluxTotals:
         tiler = Tiler(self.data, self.plan, self.memory, error)
+        if self.region is not None:
+            return tiler.store(PartSink(sink, self.region), self.region, self.advance)
         if self.client is None or not getattr(sink, "chunks", None):
             return tiler.store(sink, advance=self.advance)
         from skellamctl.engine.tasks import store_on_cluster
@@ -56,6 +69,7 @@ class Estimation:
     def judge(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
         """Estimate the error. `result` is what `store` wrote, if it is at hand."""
         workspace = Workspace(checkpoint=partial(self.advance, 0))
+        result = result if self.region is None else None
         self.error = estimate_error(self.data, self.plan, result, maps, workspace)
         return self.error
 
@@ -65,9 +79,12 @@ class Estimation:
         self._store(sink, self.error)
 
     def in_memory(self, store: Callable[[Sink], None]) -> np.ndarray:
-        store(values := np.empty(self.data.layout.shape, np.float32))
+        store(values := np.empty(self.shape, np.float32))
         return values
 
     def report(self) -> dict[str, Any]:
         """All that is known so far."""
-        return summary.summarise(self.data, self.plan, self.totals, self.error)
+        facts = summary.summarise(self.data, self.plan, self.totals, self.error)
+        if self.region is not None:
+            facts["crop"] = crop.describe(self.region, self.data.layout)
+        return facts

@@ -3,7 +3,11 @@
 from dataclasses import dataclass, field
 
 from skellamctl.estimators.registry import find_method, prior_exponent
+from skellamctl.model.crop import Crop
 from skellamctl.model.detector import DetectorOptions
+from skellamctl.model.errors import SkellamError, check_number
+from skellamctl.model.image import Window
+from skellamctl.model.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -14,7 +18,14 @@ class Options:
     transform: str = "undecimated"
     along: str | None = None
     detector: DetectorOptions = field(default_factory=DetectorOptions)
+    strength: float = 1.0
+    crop: Crop | None = None
 
     def __post_init__(self) -> None:
         find_method(self.method).check_options(self.levels, self.prior, self.transform)
         prior_exponent(self.prior)
+        if not 0 <= check_number("strength", self.strength) <= 1:
+            raise SkellamError(f"strength must be from 0 to 1, not {self.strength}")
+
+    def region(self, layout: Layout) -> Window | None:
+        return None if self.crop is None else self.crop.window(layout)

@@ -28,6 +28,7 @@ class Plan:
     detector_fits: list[DetectorFit]  # One for each channel.
     fixed: tuple[int, ...] = ()  # There is one fit for each index along these axes.
     fits: dict[tuple[int, ...], Fitted] = field(default_factory=dict)
+    strength: float = 1.0  # The share of the noise that `fits` take away.
 
     @property
     def detectors(self) -> list[Detector]:

@@ -45,6 +45,8 @@ def summarise(
         "along": data.layout.names(plan.along),
         **_calibration(data, plan),
     }
+    if plan.strength != 1:
+        summary["strength"] = plan.strength
     if totals is not None:
         summary["flux_ratio"] = totals.estimated / totals.observed if totals.observed else math.nan
     labels = dict.fromkeys(label for fit in fits for label in fit.weights)

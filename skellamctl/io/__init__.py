@@ -123,6 +123,8 @@ def write(path: Path, images: Sequence[Image]) -> list[str]:
             f"it holds {len(images)} images and {family.name} takes one; "
             "write TIFF or FITS" + ", or pick one with --hdu" * ("fits" in images[0].native)
         )
+    if images[0].origin and not family.croppable:
+        raise SkellamError(f"a crop cannot be written as {family.name}; write .tif instead")
     encoded, cautions = zip(*(encoding.for_format(image, family) for image in images), strict=True)
     with atomic.staged(path) as scratch:
         try:

@@ -24,6 +24,7 @@ class Format:
     sidecar: bool = False  # Has no place of its own for the record.
     lossy: bool = False
     writable: bool = True
+    croppable: bool = True  # Its source's description can be made true of a part.
     extra: str | None = None
 
     @property
@@ -70,6 +71,7 @@ FORMATS = (
         (".dcm", ".dicom", ".ima"),
         (),
         ("uint8", "int16", "uint16"),
+        croppable=False,
         extra="dicom",
     ),
     Format("Zarr", "zarr", (".zarr", ".ome.zarr"), windowed=True),

@@ -101,10 +101,15 @@ class Image:
     exif: bytes | None = None  # As in a JPEG, from the TIFF header on.
     white: float | None = None  # Of a photograph: the value that is shown as full brightness.
     bin: float | None = None  # If it was binned from an event list: a pixel's size.
+    origin: tuple[int, ...] = ()  # Of a crop: its first pixel's place in the source, by axis.
     # What only the source's own format can hold, under that format module's name.
     native: Mapping[str, Any] = field(default_factory=dict)
     # The same in words, for the warning when it is dropped: "the WCS": "fits". "" is never kept.
     extras: Mapping[str, str] = field(default_factory=dict)
+
+    def start(self, axis: str) -> int:
+        """The pixels that a crop left out before this image, along an axis."""
+        return dict(zip(self.axes, self.origin, strict=False)).get(axis, 0)
 
     @property
     def alpha(self) -> bool:

@@ -10,7 +10,7 @@ from skellamctl.model.errors import SkellamError, check_number
 SCHEMA = 2  # Adds the provenance and version. Without a provenance, schema 1 is still written.
 DIGEST_LENGTH = 12  # Hexadecimal digits: few, as the record shares MRC's ten labels.
 KINDS = ("noisy", "denoised", "uncertainty")
-_TEXTS = ("method", "version")
+_TEXTS = ("method", "version", "crop")
 
 # A number, or one number for each channel.
 PerChannel = float | tuple[float, ...]
@@ -49,6 +49,7 @@ class Record:
     blank: int | None = None  # The stored integer that marks a missing pixel.
     provenance: Provenance | None = None
     version: str | None = None  # Of skellamctl.
+    crop: str | None = None  # The part of its source that it shows, as ``--crop`` names it.
 
     def to_json(self) -> str:
         content = {"schema": SCHEMA if self.provenance else 1, **vars(self)}

@@ -12,6 +12,7 @@ import numpy as np
 
 from skellamctl import __version__
 from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.cropping import part_of
 from skellamctl.engine.estimation import Estimation
 from skellamctl.engine.options import Options
 from skellamctl.estimators.registry import find_method
@@ -49,6 +50,8 @@ class Denoising:
 
     def fits_in(self, family: Format) -> bool:
         """Whether the input's format holds the output without loss."""
+        if self.options.crop and not family.croppable:
+            return False
         if self.dtype is None or self.dtype.startswith("float"):
             return family.holds_floats or family.name == "DICOM"
         held = (
@@ -106,7 +109,7 @@ class _Part:
 
     def _produce(self, store: Callable[[Sink], None], target: Target) -> np.ndarray | Pending:
         run = self.estimation
-        shape, stream = run.data.layout.shape, run.client is not None
+        shape, stream = run.shape, run.client is not None
         return loading.produce(shape, _FLOAT, store, target.path, run.memory, stream, self._total)
 
     def denoised(self, target: Target, judged: bool, maps: bool) -> Image:
@@ -136,11 +139,13 @@ class _Part:
             method=facts["method"],
             provenance=target.provenance,
             version=__version__,
+            crop=facts.get("crop"),
         )
         return replace(
             self.image,
             pixels=pixels,
             record=record,
+            origin=tuple(part.start for part in self.estimation.region or ()),
             history=f"{kind} by method {facts['method']}, version {__version__}",
         )
 
@@ -239,7 +244,8 @@ def _denoise(
     if views:
         from skellamctl.engine.views import denoising_view
 
-        data, plan = parts[0].estimation.data, parts[0].estimation.plan
+        run = parts[0].estimation
+        data, plan = part_of(run.data, run.region), run.plan
         view = denoising_view(
             data, plan, Acquisition(written[0].pixels, data.layout), views == "brief"
         )

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.scoring import Scaled, Scores, check_shapes, score_images
 from skellamctl.engine.views import planes
+from skellamctl.model.crop import Crop, Cropped
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
@@ -39,11 +40,20 @@ def _in_grey_levels(image: Image, data: Acquisition, scale: float | None) -> Sca
     return Scaled(data, scale or record.scale, DetectorOptions(record.gain, record.offset))
 
 
+def _cut_like(truth: Image, image: Image) -> Image:
+    """A crop is scored against that part of a whole reference."""
+    if not (image.record and image.record.crop) or truth.pixels.shape == image.pixels.shape:
+        return truth
+    region = Crop.of(image.record.crop).window(loading.layout_of(truth))
+    return replace(truth, pixels=Cropped(truth.pixels, region))
+
+
 def references_for(path: Path, images: list[Image], reading: Reading, memory: int) -> list[Image]:
     """The clean image that goes with each of `images`."""
     with prefix_errors(f"reference {path}"):
         truths = reading.images(path, memory)
         truths = [loading.counterpart(truths, n, len(images)) for n in range(len(images))]
+        truths = [*map(_cut_like, truths, images)]
     for truth, image in zip(truths, images, strict=True):
         if truth.pixels.shape != image.pixels.shape:
             check_shapes(loading.layout_of(truth), loading.layout_of(image))

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from astropy.io import fits
 
-from skellamctl.io.formats.fits import blocks, cards
+from skellamctl.io.formats.fits import blocks, cards, cropping
 from skellamctl.io.raw import RawArray
 from skellamctl.model.image import Image, Mapped, Pending
 
@@ -52,6 +52,8 @@ def _add(
     file: BinaryIO, image: Image, old: Any, *, compress: bool, extend: bool, summed: bool = False
 ) -> None:
     header, pixels = cards.renewed(old, image), image.pixels
+    if image.origin:
+        cropping.shift(header, image.origin)
     windowed = isinstance(pixels, Pending)
     data = np.zeros((1,) * len(pixels.shape), pixels.dtype) if windowed else pixels
     if compress and not windowed:  # Without quantisation, which is lossy and the default.
@@ -80,9 +82,13 @@ def _write_new(file: BinaryIO, images: Sequence[Image], packed: bool) -> None:
 def _write_over(file: BinaryIO, source: Path, images: Sequence[Image], packed: bool) -> None:
     replacements = {image.native["fits"][1]: image for image in images}
     with blocks.opened(source, stored=True) as stored, blocks.opened(source) as decoded:
+        owners = [(decoded[index], image) for index, image in replacements.items()]
         for index, hdu in enumerate(stored):
             if index not in replacements:
-                blocks.copy_hdu(hdu, file)
+                if (part := cropping.companion(decoded[index], owners)) is None:
+                    blocks.copy_hdu(hdu, file)
+                else:
+                    _add_whole(file, part, cards.is_summed(hdu.header))
                 continue
             _add(
                 file,

@@ -35,6 +35,21 @@ def _new_header(image: Image) -> Any:
     return header
 
 
+def _move_origin(header: Any, image: Image) -> None:
+    """Programs place a map by its origin if it has one, and else by its first column and row."""
+    starts = [*reversed(image.origin), 0][:3]
+    if not any(header.origin.item()):
+        for name, start in zip(("nxstart", "nystart", "nzstart"), starts, strict=True):
+            header[name] += start
+        return
+    order = [abs(int(axis)) for axis in (header.mapc, header.mapr, header.maps)]
+    names = ["xyz"[axis - 1] for axis in order] if sorted(order) == [1, 2, 3] else list("xyz")
+    # IMOD's older files hold the origin's opposite.
+    sign = -1 if headers.imod_flags(header) is not None and header.nversion < _VERSION - 1 else 1
+    for name, start, step in zip(names, starts, headers.cell_steps(header), strict=True):
+        header.origin[name] += sign * start * step
+
+
 def _set_labels(header: Any, image: Image) -> None:
     text = image.record.to_json().encode() if image.record else b""
     room = _LABEL_LENGTH - len(headers.MARK)
@@ -76,6 +91,8 @@ def write(path: Path, images: Sequence[Image], extension: str) -> None:
         raise SkellamError(f"MRC cannot hold axes {image.axes}; write .tif instead")
     old, extended = image.native.get("mrc", (None, b""))
     header = headers.parse(old) if old else _new_header(image)
+    if image.origin:
+        _move_origin(header, image)
     _describe(header, pixels)
     _set_labels(header, image)
     offset = path.write_bytes(header.tobytes() + extended)

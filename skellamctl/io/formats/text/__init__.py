@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,18 @@ def read(path: Path, request: Request) -> list[Image]:
     return [Image(pixels, axes, cautions=cautions, native=native, extras=extras)]
 
 
+def _cropped(table: Table, columns: Sequence[int], image: Image) -> tuple[Table, Sequence[int]]:
+    """Only the crop's rows, and of the counts only its columns. Other columns stay."""
+    spans = [slice(s, s + n) for s, n in zip(image.origin, image.pixels.shape, strict=True)]
+    if len(spans) == 1:
+        spans.insert(len(columns) == 1, slice(None))
+    left_out = set(columns) - set(columns[spans[1]])
+    stay = [c for c in range(len(table.rows[0])) if c not in left_out]
+    rows = [[row[c] for c in stay] for row in table.rows[spans[0]]]
+    header = table.header and [name for c, name in enumerate(table.header) if c not in left_out]
+    return replace(table, rows=rows, header=header), [*map(stay.index, columns[spans[1]])]
+
+
 def write(path: Path, images: Sequence[Image], extension: str) -> None:
     pixels = images[0].pixels
     if pixels.ndim > 2:
@@ -74,6 +87,8 @@ def write(path: Path, images: Sequence[Image], extension: str) -> None:
     matrix = pixels.reshape(len(pixels), -1)
     blank = Table([], None, [[""] * matrix.shape[1]] * len(matrix), [], ",", ".")
     table, columns, source = images[0].native.get("text", (blank, range(matrix.shape[1]), ""))
+    if images[0].origin and table is not blank:
+        table, columns = _cropped(table, columns, images[0])
     delimiter, decimal = {".csv": ",", ".tsv": "\t", ".txt": " "}[extension], "."
     if source == extension and (len(table.rows[0]) > 1 or table.decimal == ","):
         delimiter, decimal = table.delimiter, table.decimal

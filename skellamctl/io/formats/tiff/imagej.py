@@ -86,6 +86,8 @@ def described(image: Image, page: Any, metadata: dict[str, Any]) -> Image:
         found["LUTs"] = [lut.astype(np.uint8) for lut in luts]
     image, colours = _calibrated(image, found), _colours(luts)
     extras = {words: "imagej" for key, words in _NAMED.items() if key in found}
+    if "ROI" in found or "Overlays" in found:
+        extras[_NAMED["ROI"]] = "selections"
     if colours is None:
         extras["the LUTs"] = "imagej"
     return replace(
@@ -129,6 +131,11 @@ def options(image: Image) -> dict[str, Any]:
     found = dict(image.native["imagej"]) if "imagej" in image.native else _scale_fields(image)
     if image.pixels.dtype.kind == "f":
         found = {key: value for key, value in found.items() if key not in _FUNCTION}
+    for axis in filter(image.start, "XY"):  # In pixels: where the coordinates are 0.
+        key = f"{axis.lower()}origin"
+        found[key] = float(found.get(key, 0)) - image.start(axis)
+    for key in ("ROI", "Overlays") if any(image.origin) else ():
+        found.pop(key, None)
     if description := image.native.get("tiff", {}).get("description"):
         found.setdefault("Info", description)  # ImageJ's own takes its place.
     for key, value in found.items():

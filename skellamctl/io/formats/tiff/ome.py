@@ -1,6 +1,7 @@
 """OME-XML: scale and channels into an `Image`, and the source's other elements into an output."""
 
 import copy
+import itertools
 import re
 import uuid
 import zlib
@@ -133,6 +134,17 @@ def _carried(parent: Element, source: Source) -> list[Element]:
     return copies
 
 
+def _move(element: Element, part: Image) -> None:
+    """A crop's planes lie further on than its source's."""
+    for plane, axis in itertools.product(element.iterfind(".//{*}Plane"), "XY"):
+        key, (step, unit) = f"Position{axis}", part.spacing.get(axis, (0, ""))
+        if part.start(axis) and key in plane.attrib:
+            moved = units.in_unit((part.start(axis) * step, unit), plane.get(f"{key}Unit", unit))
+            plane.set(key, repr(float(plane.attrib[key]) + moved))
+    for drawn in element.findall("{*}ROIRef") if any(part.origin) else ():
+        element.remove(drawn)
+
+
 def _restore_image(image: Element, source: Source) -> None:
     pixels, old = image.findall("{*}Pixels")[0], source.image.findall("{*}Pixels")[0]
     sizes = [(int(pixels.attrib[f"Size{a}"]), int(old.attrib[f"Size{a}"])) for a in "CZT"]
@@ -193,6 +205,7 @@ def restored(xml: str, images: Sequence[Image]) -> bytes:
             element.attrib["ID"] += ":" + root.attrib["UUID"][-12:]
     for element, image in zip(root.findall("{*}Image"), images, strict=True):
         _restore_image(element, image.native["ome"])
+        _move(element, image)
     _restore_root(root, images[0].native["ome"])
     for element in root.iter():  # Readers look for a plain <OME>, not one with a prefix.
         element.tag = element.tag.removeprefix(f"{{{_SCHEMA}}}")

@@ -53,7 +53,8 @@ def kept(images: Sequence[Image], extension: str) -> set[str]:
         return {*keys, *steps, "ome", "channel_names", "channel_colours"}
     if flavour == "imagej":
         curve = ["curve"] * (image.pixels.dtype.kind != "f")
-        return {*keys, *"XYZT", *curve, "imagej", "channel_colours"}
+        selections = ["selections"] * (not any(image.origin))
+        return {*keys, *"XYZT", *curve, *selections, "imagej", "channel_colours"}
     return {*keys, "shaped"}
 
 

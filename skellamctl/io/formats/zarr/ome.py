@@ -79,9 +79,23 @@ def multiscales(image: Image, named: str) -> list[dict[str, Any]]:
         axis = {"name": named[place].lower(), "type": _KINDS[named[place]]}
         axes.append(axis | {"unit": units.spelled_out(unit)} if known else axis)
         scale.append(step if known else 1.0)
-    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
+    changes: list[dict[str, Any]] = [{"type": "scale", "scale": scale}]
+    if any(image.origin):
+        starts = [image.origin[place] for place in order_of(named)]
+        changes.append({"type": "translation", "translation": np.multiply(starts, scale).tolist()})
+    level = {"path": "0", "coordinateTransformations": changes}
     name = {"name": image.name} if image.name else {}
     return [{"version": "0.4", **name, "axes": axes, "datasets": [level]}]
+
+
+def move(scales: dict[str, Any], starts: list[int]) -> None:
+    """Make a source's description true of a crop, which has only the full-size level."""
+    del scales["datasets"][1:]
+    changes = scales["datasets"][0].get("coordinateTransformations")
+    if changes:  # Versions before 0.4 have no coordinates.
+        old = next((c["translation"] for c in changes if "translation" in c), 0)
+        moved = np.multiply(starts, changes[0].get("scale", 1)) + old
+        changes[1:] = [{"type": "translation", "translation": moved.tolist()}]
 
 
 def _window(array: Any, stored_axes: str, channel: int) -> dict[str, float]:

@@ -38,7 +38,7 @@ def _extras(source: Source) -> dict[str, str]:
         c for o in (scales, scales["datasets"][0]) for c in o.get("coordinateTransformations", ())
     )
     if any(any(change.get("translation", ())) for change in changes):
-        extras["the origin"] = "ome-zarr"
+        extras["the origin"] = "origin"
     if len(source.levels) > 1:
         extras["the pyramid's smaller levels"] = "ome-zarr"
     levels = {level.path.split("/")[0] for level in source.levels}

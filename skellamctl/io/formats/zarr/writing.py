@@ -7,6 +7,7 @@ import math
 import os
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,15 @@ _NESTED = {"name": "v2", "separator": "/"}  # OME-Zarr's names for chunks.
 
 
 def _model(image: Image) -> Source | None:
-    """The source, if the image still has its shape, so that its levels and labels hold."""
+    """The source, if the image has its shape or is a crop of it, so that its description holds."""
     source, shape = image.native.get("zarr"), image.pixels.shape
     if source is None or len(shape) != len(source.order):
         return None
-    return source if tuple(shape[a] for a in source.order) == source.levels[0].shape else None
+    stored, full = tuple(shape[a] for a in source.order), source.levels[0]
+    if image.origin:
+        level = Level(full.path, stored, tuple(map(min, full.chunks, stored)), None)
+        return replace(source, levels=(level,))
+    return source if stored == full.shape else None
 
 
 def _becomes_ome(image: Image, extension: str) -> bool:
@@ -37,7 +42,7 @@ def _becomes_ome(image: Image, extension: str) -> bool:
 def kept(images: Sequence[Image], extension: str) -> set[str]:
     image, channels = images[0], {"zarr", "channel_names", "channel_colours"}
     if (source := _model(image)) and source.is_ome:
-        return {*channels, *image.spacing, "ome-zarr"}
+        return {*channels, *image.spacing, "origin", *["ome-zarr"] * (not image.origin)}
     if _becomes_ome(image, extension):
         return {
             *channels,
@@ -75,6 +80,8 @@ def _like_source(store: Path, image: Image, source: Source, attributes: dict[str
     del ome_part(attributes)["multiscales"][1:]
     scales, paths = ome_part(attributes)["multiscales"][0], [level.path for level in source.levels]
     scales["datasets"] = [level for level in scales["datasets"] if level["path"] in paths]
+    if image.origin:
+        ome.move(scales, [image.origin[axis] for axis in source.order])
     if len(paths) > 1 and scales.keys() & {"type", "metadata"}:  # They say how levels were made.
         scales.pop("metadata", None)
         scales["type"] = "mean"
@@ -86,7 +93,8 @@ def _like_source(store: Path, image: Image, source: Source, attributes: dict[str
     _fill(levels[0], image, source.order)
     for larger, smaller in itertools.pairwise(levels):
         pyramid.reduce(larger, smaller)
-    for folder, _, names in os.walk(source.path / "labels", followlinks=True):
+    labels = () if image.origin else os.walk(source.path / "labels", followlinks=True)
+    for folder, _, names in labels:
         # File by file, so that a read-only source does not make a store that cannot be replaced.
         copied = store / Path(folder).relative_to(source.path)
         copied.mkdir(exist_ok=True)
