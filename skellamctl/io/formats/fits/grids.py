@@ -70,7 +70,7 @@ class Field:
                 return False
             rows, columns = (c.pixels(size)[known] for c in (self.y, self.x))
             places = (rows - rows.min()) * 2 * _WIDEST + columns - columns.min()
-            alone = np.count_nonzero(np.bincount(places.astype(int)) == 1)
+            alone = int(np.count_nonzero(np.bincount(places.astype(int)) == 1))
             return alone <= (1 - _IN_COMPANY) * len(places) or size > across
 
         return next(filter(will_do, self._round_sizes()))
