@@ -16,6 +16,7 @@ from skellamctl.estimators.registry import METHODS
 
 STORED = Path(__file__).parent / "stored"
 SHARED = "--report --json --jobs -j --max-memory -q --quiet -v --verbose --axes --hdu --column"
+SHARED += " --dataset"
 WRITING = "-o --output --format --overwrite --skip-existing --gain --offset --read-noise"
 METHOD = "-m --method --levels --prior --transform"
 FLAGS = {

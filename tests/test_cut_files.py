@@ -6,7 +6,10 @@ import zlib
 from functools import partial
 from pathlib import Path
 
+import h5py
+import instruments
 import mrcfile
+import nibabel
 import numpy as np
 import pydicom
 import pytest
@@ -62,10 +65,27 @@ def zarr_store(path, stack, **options):
     zarr.create_array(path, data=stack, chunks=(2, 16, 16), **options)
 
 
+def series_store(path, stack):
+    root = zarr.create_group(path, zarr_format=2, attributes={"bioformats2raw.layout": 3})
+    scales = [{"axes": ["y", "x"], "datasets": [{"path": "0"}]}]
+    for n in range(2):
+        image = root.create_group(str(n), attributes={"multiscales": scales})
+        image.create_array("0", data=stack[n])
+
+
 def czi_file(path, stack):
     with czi.create_czi(path) as file:
         for z, plane in enumerate(stack):
             file.write(plane[..., None], plane={"Z": z})
+
+
+def hdf5_file(path, stack):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("data", data=stack, compression="gzip")
+
+
+def nifti_file(path, stack):
+    nibabel.Nifti1Image(stack.T, np.eye(4)).to_filename(path)
 
 
 WRITERS = {
@@ -96,6 +116,14 @@ WRITERS = {
     "raw.zarr": partial(zarr_store, zarr_format=2, compressors=None),
     "shards.zarr": partial(zarr_store, shards=(4, 32, 32)),
     "a.czi": czi_file,
+    "a.h5": hdf5_file,
+    "a.nii": nifti_file,
+    "a.nii.gz": nifti_file,
+    "a.ptu": instruments.ptu_file,
+    "a.hspy": instruments.hspy_file,
+    "a.emd": instruments.emd_file,
+    "a.dm3": instruments.dm3_file,
+    "series.zarr": series_store,
 }
 
 

@@ -142,6 +142,12 @@ reading = together(
     ),
     option(
         "Input",
+        "--dataset",
+        metavar="PATH",
+        help="The array in an HDF5 file, where more than one could be meant.",
+    ),
+    option(
+        "Input",
         "--column",
         metavar="C",
         help="The column of a text table that holds the counts, by heading or from 1.",

@@ -43,7 +43,7 @@ def reading_of(given: dict[str, Any]) -> "Reading":
     from skellamctl.pipeline.loading import Reading
 
     binning = {name: given.pop(name, None) for name in ("bin", "energy")}
-    return Reading(**take(given, "axes hdu column"), **binning)
+    return Reading(**take(given, "axes hdu column dataset"), **binning)
 
 
 def destination_of(inputs: Sequence[str], given: dict[str, Any]) -> "Destination":

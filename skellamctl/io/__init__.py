@@ -40,7 +40,8 @@ def identify(path: Path) -> Format:
         head = file.read(132)
     named = BY_EXTENSION.get(families.split_name(path.name)[1])
     found = families.by_content(head, guess=named is None)
-    if named and found and found.module != named.module and found.name != "DICOM":
+    own = named and found and (found.module == named.module or head.startswith(named.magic))
+    if named and found and not own and found.name != "DICOM":
         raise SkellamError(
             f"it holds {found.name} data, not {named.name}; "
             f"rename it to end in {found.extensions[0]}"
@@ -54,7 +55,7 @@ def identify(path: Path) -> Format:
 def members(path: Path) -> tuple[Path, ...]:
     """The other files that are read with this one, as one data set."""
     family = BY_EXTENSION.get(families.split_name(path.name)[1])
-    if family is None or family.name != "TIFF" or not path.is_file():
+    if family is None or family.name not in ("TIFF", "HDF5") or not path.is_file():
         return ()
     try:
         return _module(family).members(path)

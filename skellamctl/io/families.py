@@ -34,6 +34,7 @@ class Format:
 
 _BYTE, _WORD = ("uint8",), ("uint8", "uint16")
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_HDF5_MAGIC = (b"\x89HDF\r\n",)
 _FITS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 _FITS_TYPES = ("uint8", "int16", "uint16", "int32", "uint32", "int64", "float32", "float64")
 FORMATS = (
@@ -74,7 +75,22 @@ FORMATS = (
         croppable=False,
         extra="dicom",
     ),
-    Format("Zarr", "zarr", (".zarr", ".ome.zarr"), windowed=True),
+    Format("Zarr", "zarr", (".zarr", ".ome.zarr"), windowed=True, many=True),
+    Format(
+        "HDF5",
+        "hdf5",
+        (".h5", ".hdf5", ".nxs", ".nx", ".nexus"),
+        _HDF5_MAGIC,
+        windowed=True,
+        croppable=False,
+        extra="hdf5",
+    ),
+    Format("NIfTI", "nifti", (".nii", ".nii.gz"), (), _FITS_TYPES, windowed=True, extra="nifti"),
+    Format("PTU", "ptu", (".ptu",), (b"PQTTTR",), writable=False, extra="ptu"),
+    Format("BCF", "rosetta", (".bcf",), writable=False, extra="em"),
+    Format("EMD", "rosetta", (".emd",), _HDF5_MAGIC, writable=False, extra="em"),
+    Format("DigitalMicrograph", "rosetta", (".dm3", ".dm4"), writable=False, extra="em"),
+    Format("HyperSpy", "rosetta", (".hspy",), _HDF5_MAGIC, writable=False, extra="em"),
     Format("CZI", "vendor", (".czi",), (b"ZISRAWFILE",), writable=False, extra="vendor"),
     Format("ND2", "vendor", (".nd2",), (b"\xda\xce\xbe\x0a",), writable=False, extra="vendor"),
     Format("LIF", "vendor", (".lif",), writable=False, extra="vendor"),

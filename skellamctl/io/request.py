@@ -22,6 +22,7 @@ class Request:
     ancillary: bool = False  # Also the planes that hold masks, errors or exposures.
     bin: float | None = None  # For an event list: a pixel's size, in the table's units,
     energy: EnergyBand | None = None  # and the events to take.
+    dataset: str | None = None  # The array in an HDF5 file.
 
     def prefers_windows(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         check_pixel_count(shape)

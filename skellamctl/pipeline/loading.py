@@ -29,9 +29,18 @@ class Reading:
     column: str | None = None
     bin: float | None = None
     energy: EnergyBand | None = None
+    dataset: str | None = None
 
     def images(self, path: Path, memory: int, windows: bool = False) -> list[Image]:
-        request = Request(memory, self.hdu, self.column, windows, bin=self.bin, energy=self.energy)
+        request = Request(
+            memory,
+            self.hdu,
+            self.column,
+            windows,
+            bin=self.bin,
+            energy=self.energy,
+            dataset=self.dataset,
+        )
         images = io.read(path, request)
         if self.axes is None:
             return images

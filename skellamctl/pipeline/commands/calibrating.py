@@ -37,7 +37,7 @@ def _calibrate(
             acquisitions.append(acquisition(path, reading))
     if dark is not None:
         with prefix_errors(f"dark frame {dark}"):
-            darks = acquisition(dark, Reading(hdu=reading.hdu))
+            darks = acquisition(dark, Reading(hdu=reading.hdu, dataset=reading.dataset))
     found = calibrate_detector(acquisitions, darks)
     if output is not None:
         with prefix_errors(f"cannot write {output}"):

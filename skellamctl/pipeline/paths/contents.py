@@ -94,13 +94,37 @@ def _not_levels(folder: Path, levels: set[Path]) -> Iterator[Path]:
             yield path
 
 
+def _attributes(group: Path) -> dict[str, Any]:
+    return _json_object(group / "zarr.json").get("attributes") or _json_object(group / ".zattrs")
+
+
+def _is_set(attributes: dict[str, Any]) -> bool:
+    kinds = {"plate", "well", "bioformats2raw.layout"}
+    return not _levels(attributes) and not kinds.isdisjoint(attributes.get("ome", attributes))
+
+
+def _extras_in_set(group: Path, source: Path) -> Iterator[Path]:
+    """Every image must be one of ours, and all else a copy of what the source has."""
+    for path in _members(group):
+        attributes, own = _attributes(path), source / path.name
+        if _levels(attributes):
+            yield from extras_in_store(path, own) if "skellamctl" in attributes else [path]
+        elif path.is_dir() and not path.is_symlink():
+            yield from _extras_in_set(path, own)
+        elif not own.exists():
+            yield path
+
+
 def extras_in_store(store: Path, source: Path) -> Iterator[Path]:
     """What a Zarr store holds beside one image, and that writing `source` would not bring back."""
     metadata = _json_object(store / "zarr.json")
     if metadata.get("node_type") == "array" or (store / ".zarray").is_file():
         yield from _not_chunks(store)
         return
-    attributes = metadata.get("attributes") or _json_object(store / ".zattrs")
+    attributes = _attributes(store)
+    if _is_set(attributes):
+        yield from _extras_in_set(store, source)
+        return
     for path in _not_levels(store, {store / level for level in _levels(attributes)}):
         if path == store / "labels" and path.is_dir() and "skellamctl" in attributes:
             yield from (p for p in _members(path) if not (source / "labels" / p.name).exists())

@@ -123,7 +123,12 @@ def _once_a_set(sources: Iterable[Source]) -> Iterator[Source]:
     for source in sources:
         if not taken or places.entry(source.path) not in taken:
             companions = () if source.problem else io.members(source.path)
-            taken.update(map(places.entry, companions))
+            # What an HDF5 file links to is an input in its own right too.
+            if (
+                companions
+                and families.BY_EXTENSION[families.split_name(source.path.name)[1]].name == "TIFF"
+            ):
+                taken.update(map(places.entry, companions))
             yield replace(source, companions=companions)
 
 

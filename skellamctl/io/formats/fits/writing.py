@@ -1,8 +1,6 @@
 """Writes FITS one HDU at a time: each image anew, and the source's other HDUs as they are."""
 
-import gzip
 import io
-import shutil
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -13,6 +11,7 @@ from astropy.io import fits
 
 from skellamctl.io.formats.fits import blocks, cards, cropping
 from skellamctl.io.raw import RawArray
+from skellamctl.io.zipping import zipping
 from skellamctl.model.image import Image, Mapped, Pending
 
 
@@ -116,14 +115,5 @@ def write(path: Path, images: Sequence[Image], extension: str) -> None:
     if not extension.endswith(".gz"):
         _write_unzipped(path, images, packed=extension.endswith(".fz"))
         return
-    plain = path.with_suffix(".fits.partial")
-    try:
+    with zipping(path) as plain:
         _write_unzipped(plain, images, packed=False)
-        with (
-            plain.open("rb") as data,
-            path.open("wb") as file,
-            gzip.GzipFile("", "wb", 1, file, mtime=0) as packed,
-        ):
-            shutil.copyfileobj(data, packed)
-    finally:
-        plain.unlink(missing_ok=True)

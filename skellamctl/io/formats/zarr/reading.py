@@ -7,7 +7,7 @@ from typing import Any
 
 import zarr
 
-from skellamctl.io.formats.zarr import arrays, ome
+from skellamctl.io.formats.zarr import arrays, ome, sets
 from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Source, ome_part
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
@@ -60,8 +60,7 @@ def _with_own_axes(image: Image, layout: object) -> tuple[Image, tuple[int, ...]
     return image, ome.order_of(named)
 
 
-def read(path: Path, request: Request) -> list[Image]:
-    node = zarr.open(str(path.resolve()), mode="r")
+def _image(path: Path, node: Any, request: Request) -> Image:
     attributes = dict(node.attrs)
     record, names = attributes.pop(RECORD, None), getattr(node.metadata, "dimension_names", None)
     if isinstance(node, zarr.Group):
@@ -80,12 +79,31 @@ def read(path: Path, request: Request) -> list[Image]:
     )
     arrays.check_chunks(array, path / levels[0].path)
     source = Source(path, array.metadata.zarr_format, attributes, tuple(levels), order, names)
-    return [
-        replace(
-            image,
-            pixels=pixels if windowed else load(pixels),
-            record=None if record is None else Record.from_json(json.dumps(record)),
-            native={"zarr": source},
-            extras=_extras(source),
+    return replace(
+        image,
+        pixels=pixels if windowed else load(pixels),
+        record=None if record is None else Record.from_json(json.dumps(record)),
+        native={"zarr": source},
+        extras=_extras(source),
+    )
+
+
+def read(path: Path, request: Request) -> list[Image]:
+    node = zarr.open(str(path.resolve()), mode="r")
+    single = not isinstance(node, zarr.Group) or "multiscales" in ome_part(dict(node.attrs))
+    members = [] if single else sets.members(path)
+    if not members:
+        return [_image(path, node, request)]
+    shared, images = replace(request, memory=request.memory // len(members)), []
+    for member in members:
+        folder = path / member.place
+        image = _image(folder, zarr.open(str(folder.resolve()), mode="r"), shared)
+        images.append(
+            replace(
+                image,
+                name=f"{member.place} {image.name}".strip(),
+                native={**image.native, "zarr_member": member},
+                extras={**image.extras, "the store's layout of wells or series": "zarr"},
+            )
         )
-    ]
+    return images

@@ -4,8 +4,6 @@ import copy
 import itertools
 import json
 import math
-import os
-import shutil
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +11,7 @@ from typing import Any
 
 import zarr
 
-from skellamctl.io.formats.zarr import arrays, ome, pyramid
+from skellamctl.io.formats.zarr import arrays, ome, pyramid, sets
 from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Shape, Source, ome_part
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Pending, whole
@@ -43,7 +41,7 @@ def kept(images: Sequence[Image], extension: str) -> set[str]:
     image, channels = images[0], {"zarr", "channel_names", "channel_colours"}
     if (source := _model(image)) and source.is_ome:
         return {*channels, *image.spacing, "origin", *["ome-zarr"] * (not image.origin)}
-    if _becomes_ome(image, extension):
+    if _becomes_ome(image, extension if len(images) == 1 else ".ome.zarr"):
         return {
             *channels,
             *(a for a, (_, unit) in image.spacing.items() if ome.holds_step(a, unit)),
@@ -93,13 +91,8 @@ def _like_source(store: Path, image: Image, source: Source, attributes: dict[str
     _fill(levels[0], image, source.order)
     for larger, smaller in itertools.pairwise(levels):
         pyramid.reduce(larger, smaller)
-    labels = () if image.origin else os.walk(source.path / "labels", followlinks=True)
-    for folder, _, names in labels:
-        # File by file, so that a read-only source does not make a store that cannot be replaced.
-        copied = store / Path(folder).relative_to(source.path)
-        copied.mkdir(exist_ok=True)
-        for name in names:
-            shutil.copyfile(Path(folder, name), copied / name)
+    if not image.origin:
+        sets.copy_files(source.path / "labels", store / "labels")
 
 
 def _new_ome(store: Path, image: Image, named: str, attributes: dict[str, Any]) -> None:
@@ -132,8 +125,7 @@ def _plain(store: Path, image: Image, attributes: dict[str, Any]) -> None:
     _fill(array, image, order)
 
 
-def write(path: Path, images: Sequence[Image], extension: str) -> None:
-    image, store = images[0], path.resolve()
+def _write_image(store: Path, image: Image, extension: str) -> None:
     attributes = copy.deepcopy(image.native["zarr"].attributes) if "zarr" in image.native else {}
     if image.record is not None:
         attributes[RECORD] = json.loads(image.record.to_json())
@@ -150,3 +142,11 @@ def write(path: Path, images: Sequence[Image], extension: str) -> None:
         raise SkellamError(f"OME-Zarr cannot hold axes {image.axes}; write .zarr instead")
     else:
         _plain(store, image, attributes)
+
+
+def write(path: Path, images: Sequence[Image], extension: str) -> None:
+    if len(images) == 1 and "zarr_member" not in images[0].native:
+        _write_image(path.resolve(), images[0], extension)
+        return
+    for folder, image in zip(sets.prepare(path.resolve(), images), images, strict=True):
+        _write_image(folder, image, ".ome.zarr")

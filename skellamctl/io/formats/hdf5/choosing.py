@@ -1,0 +1,88 @@
+"""Finds the array in an HDF5 file that holds the counts."""
+
+import posixpath
+import re
+from typing import Any
+
+import h5py
+
+from skellamctl.io.formats.hdf5 import files
+from skellamctl.model.errors import SkellamError
+
+_ANCILLARY = re.compile("mask|flat|dark|white|error|variance|weight|uncert|exposure", re.IGNORECASE)
+_LISTED = 6
+
+
+def _is_array(node: Any) -> bool:
+    numeric = isinstance(node, h5py.Dataset) and node.dtype.kind in "buif"
+    return numeric and (node.size or 0) > 1
+
+
+def _rank(node: Any) -> int:
+    return min(sum(extent > 1 for extent in node.shape), 2)
+
+
+def _is_signal(file: Any, name: str) -> bool:
+    """By NeXus's attribute of the group, or by its older one of the array."""
+    group, own = posixpath.split(name)
+    return files.text(file[group], "signal") == own or files.text(file[name], "signal") == "1"
+
+
+def _default(file: Any) -> str:
+    """Where NeXus's chain of ``default`` attributes leads."""
+    name = "/"
+    for _ in range(_LISTED):
+        step = files.text(file[name], "default") or files.text(file[name], "signal")
+        if not step or file.get(posixpath.join(name, step)) is None:
+            break
+        name = posixpath.join(name, step)
+    return name
+
+
+def _listed(file: Any, names: list[str]) -> str:
+    largest = sorted(names, key=lambda name: -file[name].size)[:_LISTED]
+    shown = [f"{name} ({' x '.join(map(str, file[name].shape))})" for name in largest]
+    return ", ".join(shown) + ", ..." * (len(names) > _LISTED)
+
+
+def _arrays(file: Any) -> list[str]:
+    """Each array once, by the name under which NeXus describes it if it has several."""
+    names = [name for name in files.links(file) if _is_array(file.get(name))]
+    names.sort(key=lambda name: _is_signal(file, name))
+    return sorted({file[name]: name for name in names}.values())
+
+
+def _named(file: Any, wanted: str) -> str:
+    name = posixpath.normpath("/" + wanted.lstrip("/"))
+    if isinstance(file.get(name), h5py.Group):
+        name = posixpath.join(name, files.text(file[name], "signal") or ".")
+    if _is_array(file.get(name)):
+        return name
+    raise SkellamError(
+        f"it has no array of real numbers at {wanted}; "
+        f"give --dataset one of {_listed(file, _arrays(file)) or 'another file'}"
+    )
+
+
+def choose(file: Any, wanted: str | None, ancillary: bool) -> str:
+    written = files.text(file, files.WRITTEN)
+    # A file made anew from another format has one array, whatever the source called it.
+    if wanted is not None and not (written and files.text(file, "creator") == "skellamctl"):
+        return _named(file, wanted)
+    if written and _is_array(file.get(written)):
+        return written
+    names = [name for name in _arrays(file) if not file[name].is_scale]
+    # A plot of a monitor's counts may be the default beside a detector's frames.
+    rank = max((_rank(file[name]) for name in names), default=0)
+    if _is_array(file.get(default := _default(file))) and _rank(file[default]) >= rank:
+        return default
+    if not names:
+        raise SkellamError("it holds no array of real numbers; check any files that it links to")
+    names = [name for name in names if _rank(file[name]) == rank]
+    if not ancillary:  # As a mask, a file of counts and masks is ambiguous.
+        names = [n for n in names if not _ANCILLARY.search(posixpath.basename(n))] or names
+        names = [name for name in names if _is_signal(file, name)] or names
+    if len(names) > 1:
+        way_out = "save the one to use on its own" if ancillary else "choose one with --dataset"
+        raise SkellamError(f"it holds {len(names)} arrays: {_listed(file, names)}; {way_out}")
+    return names[0]

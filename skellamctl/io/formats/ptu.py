@@ -1,0 +1,59 @@
+"""PicoQuant PTU, read only: a scan's photons, counted by frame, channel, arrival time and place."""
+
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ptufile
+
+from skellamctl.io import units
+from skellamctl.io.raw import TRUNCATED
+from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Window, load
+
+_DECODED = "TYXCE"  # The library's order.
+_RECORD_BYTES = 4
+
+
+class _Counts:
+    """Counts a window's photons when it is asked for: the whole histogram is mostly zeros."""
+
+    dtype = np.dtype(np.uint16)
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._records, self._lock = file, file.read_records(), threading.Lock()
+        self._sizes = dict(zip(_DECODED, file.shape, strict=True))
+        self.axes = "".join(a for a in "TCEYX" if self._sizes[a] > 1 or a in "YX")
+        self.shape = tuple(self._sizes[axis] for axis in self.axes)
+        # Each read goes through every photon, so it may as well take a whole frame.
+        self.chunks = tuple(1 if axis in "TC" else self._sizes[axis] for axis in self.axes)
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        parts = dict.fromkeys(_DECODED, slice(0, 1)) | dict(zip(self.axes, window, strict=True))
+        with self._lock:
+            counts = self._file.decode_image([*parts.values()], records=self._records)
+        counts = counts.transpose([_DECODED.index(axis) for axis in "TCEYX"])
+        return counts.reshape([part.stop - part.start for part in window])
+
+
+def read(path: Path, request: Request) -> list[Image]:
+    with ptufile.PtuFile(path) as file:
+        if path.stat().st_size < file.record_offset + _RECORD_BYTES * file.number_records:
+            raise SkellamError(TRUNCATED)
+        if not (file.is_image and file.is_t3 and file.number_records):
+            raise SkellamError(
+                "it is not an image scanned in T3 mode; export its histogram as text or TIFF"
+            )
+        counts, size = _Counts(file), float(file.tags.get("ImgHdr_PixResol", 0))
+        steps = {"X": (size, "µm"), "Y": (size, "µm"), "T": (file.frame_time, "s")}
+        steps["E"] = units.in_unit((file.tcspc_resolution, "s"), "ns"), "ns"
+        image = Image(
+            counts if request.prefers_windows(counts.shape, counts.dtype) else load(counts),
+            counts.axes,
+            spacing=units.usable({a: step for a, step in steps.items() if a in counts.axes}),
+            native={"microscope": True},
+            extras={"the microscope's settings": ""},
+        )
+    return [image]
