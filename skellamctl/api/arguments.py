@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.calibrating import Calibration
+from skellamctl.api.labelled import aligned, layout_of
 from skellamctl.engine.acquisition import Acquisition, Overlay
 from skellamctl.engine.arrays import as_pixels
 from skellamctl.engine.options import Options
@@ -19,7 +20,6 @@ from skellamctl.engine.tiler import Advance, unwatched
 from skellamctl.model.crop import Crop
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError, SkellamWarning, check_number
-from skellamctl.model.layout import Layout
 from skellamctl.model.sizes import parse_size
 from skellamctl.runtime.memory import default_memory
 from skellamctl.runtime.threads import thread_limit
@@ -68,12 +68,14 @@ class Keywords:
 
     def acquisition(self, array: ArrayLike) -> Acquisition:
         pixels = as_pixels(array)
-        layout = Layout.of(pixels.shape, self.axes, self.channel_axis)
+        layout = layout_of(array, pixels.shape, self.axes, self.channel_axis)
         maps = {"mask": self.mask, "exposure": self.exposure, "dark frame": self._dark}
         level = self.background is not None and np.ndim(self.background) == 0
         maps["background"] = np.reshape(self.background, 1) if level else self.background  # type: ignore[arg-type]
         overlays = (
-            None if values is None else Overlay.on(layout, as_pixels(values), name)
+            None
+            if values is None
+            else Overlay.on(layout, as_pixels(aligned(values, array, name)), name)
             for name, values in maps.items()
         )
         return Acquisition(pixels, layout, *overlays)

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skellamctl.api.labelled import layout_of
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.arrays import as_pixels
 from skellamctl.engine.calibration import calibrate_detector
@@ -122,7 +123,7 @@ def calibrate(
     4
     """
     pixels, darks = as_pixels(array), None
-    layout = Layout.of(pixels.shape, axes, channel_axis)
+    layout = layout_of(array, pixels.shape, axes, channel_axis)
     if dark is not None:
         frames = as_pixels(dark)
         letters = layout.axes.rjust(len(frames.shape), "Q")[-len(frames.shape) :]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from skellamctl.api.arguments import Keywords, Progress, warn
 from skellamctl.api.calibrating import Calibration
+from skellamctl.api.labelled import like
 from skellamctl.engine.arrays import is_dask
 from skellamctl.engine.estimation import Estimation
 
@@ -52,7 +53,8 @@ def denoise(
     ----------
     array : array_like
         Counts, or ``gain * photons + offset``. NaN and masked entries are missing, and stay so.
-        A Dask array gives a lazy Dask array.
+        A Dask array gives a lazy Dask array. An xarray `DataArray` gives one with the same
+        coordinates and attributes, and its dimensions' names stand in for `axes`.
     method : str
         ``"auto"``, ``"context"``, ``"learned"``, or one of the paper's, such as ``"sh"``.
     levels : int, optional
@@ -151,12 +153,13 @@ def denoise(
         from skellamctl.engine.lazy import denoise_lazily
 
         given.check_lazy()
-        return denoise_lazily(data, options, given.memory())[options.region(data.layout) or ...]
+        region = options.region(data.layout)
+        return like(array, denoise_lazily(data, options, given.memory())[region or ...], region)
     with given.running() as advance:
         estimation = Estimation.fit(data, options, given.memory(), advance)
         image = estimation.in_memory(estimation.store)
     warn(estimation.report()["warnings"])
-    return image
+    return like(array, image, estimation.region)
 
 
 def denoise_with_report(
@@ -218,4 +221,5 @@ def denoise_with_report(
         if uncertainty:
             errors = estimation.in_memory(estimation.store_uncertainty)
         report = estimation.report() | {"seconds": time.perf_counter() - started}
-    return Denoised(image, report, errors)
+    region = estimation.region
+    return Denoised(like(array, image, region), report, like(array, errors, region))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.arguments import Keywords, Progress, warn
+from skellamctl.api.labelled import like
 from skellamctl.engine.arrays import is_dask
 from skellamctl.engine.estimation import Estimation
 from skellamctl.model.errors import SkellamError
@@ -87,14 +88,16 @@ class Denoiser:
             from skellamctl.engine.lazy import apply_lazily
 
             given.check_lazy()
-            return apply_lazily(data, self._plan, given.memory())[region or ...]
+            return like(
+                array, apply_lazily(data, self._plan, given.memory())[region or ...], region
+            )
         with given.running() as advance:
             estimation = Estimation(data, self._plan, given.memory(), advance, region=region)
             image = estimation.in_memory(estimation.store)
         warn(
             text for text in estimation.report()["warnings"] if text not in self.report["warnings"]
         )
-        return image
+        return like(array, image, region)
 
 
 def fit(array: ArrayLike, **options: Any) -> Denoiser:

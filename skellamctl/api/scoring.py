@@ -2,6 +2,7 @@
 
 from numpy.typing import ArrayLike
 
+from skellamctl.api.labelled import aligned, layout_of
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.arrays import as_pixels
 from skellamctl.engine.scoring import Scaled, Scores, score_images, with_mask
@@ -55,9 +56,11 @@ def score(
     >>> score(np.full((16, 16), 10.0), np.full((16, 16), 22.0), scale=2).snr_db
     20.0
     """
-    truth, guess = as_pixels(reference), as_pixels(estimate)
-    layout = Layout.of(truth.shape, axes, channel_axis)
-    data = with_mask(truth, layout, None if mask is None else as_pixels(mask))
+    truth, guess = as_pixels(reference), as_pixels(aligned(estimate, reference, "estimate"))
+    layout = layout_of(reference, truth.shape, axes, channel_axis)
+    data = with_mask(
+        truth, layout, None if mask is None else as_pixels(aligned(mask, reference, "mask"))
+    )
     other = Acquisition(guess, layout if guess.shape == truth.shape else Layout.of(guess.shape))
     return score_images(
         Scaled(data), Scaled(other, check_number("scale", scale, above=0)), data_range

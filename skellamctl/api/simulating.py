@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skellamctl.api.labelled import like
 from skellamctl.engine.arrays import as_pixels
 from skellamctl.engine.simulation import Dose, Simulation, camera
 from skellamctl.model.errors import check_number
@@ -67,4 +68,4 @@ def simulate(
     check_number("seed", seed, at_least=0)
     detector = camera(dose, gain, offset, read_noise)
     run = Simulation(pixels, Layout.of(pixels.shape), dose, detector, (int(seed),))
-    return Simulated(run.draw(), run.scale)
+    return Simulated(like(array, run.draw()), run.scale)

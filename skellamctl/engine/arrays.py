@@ -1,5 +1,6 @@
 """Takes the kinds of array that callers bring."""
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,17 @@ import numpy as np
 from skellamctl.model.image import Pixels, Window
 
 
+def is_labelled(array: object) -> bool:
+    """Whoever has a `DataArray` has imported xarray, so this need not."""
+    return isinstance(array, getattr(sys.modules.get("xarray"), "DataArray", ()))
+
+
+def _bare(array: Any) -> Any:
+    return array.data if is_labelled(array) else array
+
+
 def is_dask(array: object) -> bool:
+    array = _bare(array)
     return hasattr(array, "__dask_graph__") and hasattr(array, "numblocks")
 
 
@@ -46,4 +57,5 @@ class DaskPixels:
 
 
 def as_pixels(array: Any) -> Pixels:
+    array = _bare(array)
     return DaskPixels(array) if is_dask(array) else with_gaps(array)
