@@ -7,6 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
+from scipy.stats import skew
+
+from skellamctl import fit
+from skellamctl.noise.residual import normal_scores
+from skellamctl.report import html
 
 HOSTILE = "<img src=x onerror=alert(1)>.tif"
 
@@ -98,3 +104,35 @@ def test_every_command_and_shape_has_a_page(cli, visit, moon):
     ):
         cli(f"{line} --report r.html")
         assert visit("r.html").locator(part).first.is_visible(), line
+
+
+def test_the_scale_bar_is_as_long_as_it_says(cli, visit, counts):
+    tifffile.imwrite("a.tif", counts, imagej=True, resolution=(4, 4), metadata={"unit": "um"})
+    sky = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CD1_1": -3 / 3600, "CD2_1": 4 / 3600}
+    fits.writeto("b.fits", counts, fits.Header(sky))
+    np.save("c.npy", counts)
+    cli("denoise -m sh a.tif b.fits c.npy --report r.html")
+    page = visit("r.html")
+    bars, picture = page.locator(".scale-bar"), page.locator(".main").first.bounding_box()
+    assert bars.all_inner_texts() == ["2 µm", "1\N{PRIME}"]
+    pixels = [64 * bar.bounding_box()["width"] / picture["width"] for bar in bars.all()]
+    assert pixels == pytest.approx([8, 12], rel=0.01)
+
+
+@pytest.mark.parametrize("read_noise", [0, 0.4, 3])
+def test_pure_noise_leaves_the_same_residual_at_any_brightness(read_noise, rng):
+    light = np.array([0.02, 0.5, 3, 5, 200])[:, None] * np.ones(20_000)
+    counts = rng.poisson(light) + rng.normal(0, read_noise, light.shape)
+    scores = normal_scores(counts, light, read_noise**2)
+    assert abs(scores.mean(1)).max() < 0.03 and abs(scores.std(1) - 1).max() < 0.03
+    assert abs(skew(scores, 1)).max() < 0.1
+    assert normal_scores(counts, light / 2, read_noise**2)[2].mean() > 0.4
+
+
+def test_the_methods_sentence_names_the_network_only_if_it_was_used(counts):
+    def sentence(**options):
+        return html._methods_sentence(fit(counts, **options).report)
+
+    assert "neural network" in sentence(method="learned")
+    plain = sentence(method="sh", strength=0.8)
+    assert "network" not in plain and "80% of the estimated noise" in plain

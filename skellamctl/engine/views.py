@@ -15,6 +15,7 @@ from skellamctl.model.image import Window
 from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.model.view import Histogram, NoiseLine, Plane, View
 from skellamctl.noise.calibration import DetectorFit
+from skellamctl.noise.residual import normal_scores
 from skellamctl.runtime.tiling import extent_of, windows
 
 Reader = Callable[[Window], np.ndarray]
@@ -102,7 +103,8 @@ def denoising_view(data: Acquisition, plan: Plan, result: Acquisition, brief: bo
     def residual(window: Window) -> np.ndarray:
         seen, units = observe(data, plan.detectors, layout.plane, window)
         estimate = smoothing_view(result.read_with_gaps(window), layout.plane)
-        expected = seen.expected(units.rate(estimate))
+        rate = units.rate(estimate)
+        expected = seen.expected(rate)
         spread = np.sqrt(np.maximum(expected, 1e-3))
         scores = (seen.variance - expected) / spread
         # Few photons give a skewed, spiky histogram, so the expected one is drawn too.
@@ -114,7 +116,9 @@ def denoising_view(data: Acquisition, plan: Plan, result: Acquisition, brief: bo
         found.append(scores[~np.isnan(scores)])
         drawn.append((noise / spread)[~np.isnan(scores)])
         shaped = np.empty(extent_of(window), np.float32)
-        smoothing_view(shaped, layout.plane)[...] = scores
+        smoothing_view(shaped, layout.plane)[...] = normal_scores(
+            seen.counts, seen.mean(rate), seen.read_variance
+        )
         return shaped
 
     view = View(planes(layout, shown, result.read_with_gaps, brief, residual))

@@ -102,10 +102,16 @@ class Image:
     white: float | None = None  # Of a photograph: the value that is shown as full brightness.
     bin: float | None = None  # If it was binned from an event list: a pixel's size.
     origin: tuple[int, ...] = ()  # Of a crop: its first pixel's place in the source, by axis.
+    sky_step: float | None = None  # Degrees from one column to the next, by a WCS.
     # What only the source's own format can hold, under that format module's name.
     native: Mapping[str, Any] = field(default_factory=dict)
     # The same in words, for the warning when it is dropped: "the WCS": "fits". "" is never kept.
     extras: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def pixel_size(self) -> tuple[float, str] | None:
+        """From one column to the next."""
+        return (self.sky_step, "deg") if self.sky_step else self.spacing.get("X")
 
     def start(self, axis: str) -> int:
         """The pixels that a crop left out before this image, along an axis."""

@@ -38,4 +38,5 @@ class View:
     histogram: Histogram | None = None
     noise_lines: list[NoiseLine] = field(default_factory=list)
     upward: bool = False  # The first row is at the bottom, as in FITS.
+    pixel_size: tuple[float, str] | None = None  # Across the picture; "deg" on the sky.
     crops: dict[str, np.ndarray] = field(default_factory=dict)  # To be shown side by side.

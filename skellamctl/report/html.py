@@ -1,5 +1,6 @@
 """One self-contained page for any command. The template escapes everything it is given."""
 
+import re
 from collections import defaultdict
 from typing import Any
 
@@ -10,6 +11,7 @@ from skellamctl import __version__
 from skellamctl.model.view import View
 from skellamctl.report import Report, Row, chart, pictures, table
 from skellamctl.report.chart import Chart, Series
+from skellamctl.report.scale_bar import scale_bar
 
 _DETAILED_FILES = 4
 _FACTS = (
@@ -25,6 +27,7 @@ _FACTS = (
     "scale",
     "seconds",
 )
+_NETWORK = re.compile("network|learned")  # Among the names of what was blended.
 _GAIN_SOURCES = {
     "counts": "confirmed on the image",
     "fit": "fitted to the image's noise",
@@ -32,15 +35,23 @@ _GAIN_SOURCES = {
 }
 
 
+def _network_clause(result: Row) -> str:
+    each = (image.get("weights", {}) for image in result.get("images", [result]))
+    used = any(w and _NETWORK.search(label) for weights in each for label, w in weights.items())
+    return ", which drew on a convolutional neural network trained on other images" * used
+
+
 def _methods_sentence(result: Row) -> str:
     depth = f" at {result['levels']} levels" if result.get("levels") else ""
     gain, offset, noise = (table.cell(key, result[key]) for key in ("gain", "offset", "read_noise"))
     source = _GAIN_SOURCES.get(result["gain_source"], "as supplied")
+    strength = result.get("strength")
+    share = "" if strength is None else f" {100 * strength:g}% of the estimated noise was removed."
     return (
         f"Photon noise was reduced with skellamctl {__version__}, a program based on Skellam "
         f"shrinkage (Hirakawa and Wolfe, arXiv:0905.3217), using method {result['method']} along "
-        f"{result['along']}{depth}, with a gain of {gain} ({source}), an offset of {offset} and a "
-        f"read noise of {noise}."
+        f"{result['along']}{depth}{_network_clause(result)}, with a gain of {gain} ({source}), an "
+        f"offset of {offset} and a read noise of {noise}.{share}"
     )
 
 
@@ -89,6 +100,7 @@ def _detail(command: str, result: Row) -> dict[str, Any]:
         "result": result,
         "names": view.names,
         "planes": planes,
+        "bar": planes and scale_bar(view.pixel_size, planes[0]["width"] * planes[0]["binning"]),
         "has_residual": any((plane["crop"] or plane)["residual"] for plane in planes),
         "facts": table.present(_FACTS, [result]),
         "charts": _charts(view),

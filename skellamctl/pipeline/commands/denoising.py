@@ -249,7 +249,9 @@ def _denoise(
         view = denoising_view(
             data, plan, Acquisition(written[0].pixels, data.layout), views == "brief"
         )
-        result["view"] = replace(view, upward="fits" in images[0].native)
+        result["view"] = replace(
+            view, upward="fits" in images[0].native, pixel_size=images[0].pixel_size
+        )
     return result
 
 

@@ -90,7 +90,7 @@ def view(
     if views is None:
         return {}
     shown = planes(pair[0].data.layout, pair[0].grey, pair[1].grey, views == "brief")
-    return {"view": View(shown, names, upward="fits" in image.native)}
+    return {"view": View(shown, names, upward="fits" in image.native, pixel_size=image.pixel_size)}
 
 
 def _score(

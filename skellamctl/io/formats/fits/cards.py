@@ -1,7 +1,10 @@
 """The header cards that give an image's axes, steps and record."""
 
+import math
 import re
 from typing import Any
+
+from astropy.io import fits
 
 from skellamctl.io import units
 from skellamctl.model.image import Image
@@ -9,6 +12,7 @@ from skellamctl.model.image import Image
 RECORD = "SKELLAM"
 _AXES = "SKELAXES"
 _SPECTRAL = tuple("ENER FREQ WAV AWAV VRAD VOPT VELO ZOPT STOKES PI PHA CHAN BAND".split())
+_CELESTIAL = re.compile("RA--|DEC-|.L(ON|AT)|..L[NT]")
 _LINEAR = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME"}  # CTYPE, for axes that have a step.
 _SPELLED = {"µm": "um", "Å": "Angstrom", **{u: u for u in "pm nm mm cm m ms s min h".split()}}
 # They describe the stored values that are being replaced.
@@ -45,6 +49,20 @@ def spacing_of(header: Any, axes: str) -> dict[str, tuple[float, str]]:
         if plain and unit and step and _kind(header, number) == _LINEAR.get(axis):
             steps[axis] = abs(float(step)), units.canonical(str(unit))
     return steps
+
+
+def sky_step(header: Any) -> float | None:
+    """Degrees from one column to the next, if the first two axes lie on the sky."""
+    on_sky = all(_CELESTIAL.match(_kind(header, number)) for number in (1, 2))
+    if not on_sky or not str(header.get("CUNIT1") or "deg").lower().startswith("deg"):
+        return None
+    try:
+        if "CD1_1" in header or "CD2_1" in header:
+            return math.hypot(header.get("CD1_1", 0), header.get("CD2_1", 0))
+        steps = (header[f"CDELT{n}"] * header.get(f"PC{n}_1", n == 1) for n in (1, 2))
+        return math.hypot(*steps)
+    except (KeyError, TypeError, fits.VerifyError):  # It costs only the report's scale bar.
+        return None
 
 
 def contents(header: Any) -> list[str]:
