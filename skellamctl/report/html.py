@@ -1,6 +1,5 @@
 """One self-contained page for any command. The template escapes everything it is given."""
 
-import re
 from collections import defaultdict
 from typing import Any
 
@@ -27,7 +26,7 @@ _FACTS = (
     "scale",
     "seconds",
 )
-_NETWORK = re.compile("network|learned")  # Among the names of what was blended.
+_NETWORK = "learned"  # Its name among what was blended.
 _GAIN_SOURCES = {
     "counts": "confirmed on the image",
     "fit": "fitted to the image's noise",
@@ -37,7 +36,7 @@ _GAIN_SOURCES = {
 
 def _network_clause(result: Row) -> str:
     each = (image.get("weights", {}) for image in result.get("images", [result]))
-    used = any(w and _NETWORK.search(label) for weights in each for label, w in weights.items())
+    used = any(w and _NETWORK in label for weights in each for label, w in weights.items())
     return ", which drew on a convolutional neural network trained on other images" * used
 
 

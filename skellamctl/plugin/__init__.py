@@ -1,0 +1,1 @@
+"""The napari plug-in. It denoises through the public functions."""
