@@ -4,7 +4,7 @@ import warnings
 
 import click
 
-from benchmarks import large, quality, real, speed, trust
+from benchmarks import detectors, large, quality, real, speed, trust
 from benchmarks.common import Skipped
 
 SUITES = {
@@ -13,6 +13,7 @@ SUITES = {
     "peers": (quality.peers_on_one_image,),
     "real": (real.fmd, real.time_lapses),
     "trust": (trust.nothing_invented, trust.own_error, trust.cameras),
+    "detectors": (detectors.no_options,),
     "large": (large.scaling, large.bounded_memory),
     "all-peers": (quality.peers_on_both_sets,),
 }

@@ -30,6 +30,7 @@ FLAGS = {
 for name in ("denoise", "simulate", "score"):
     FLAGS[name] += " --bin --energy"
 FLAGS["denoise"] += " --crop --strength"
+FLAGS["denoise"] += " --despike --destripe --bad-pixels --fill --cfa"
 DEFAULTS = {
     "denoise": {"method": "auto", "gain": "auto", "transform": "undecimated"},
     "simulate": {"seed": 0, "gain": 1, "offset": 0, "read_noise": 0},
@@ -70,11 +71,12 @@ SIGNATURES = {
 SIGNATURES["denoise"][1].update(unset("calibration progress"))
 SIGNATURES["denoise"][1].update(unset("background"))
 SIGNATURES["denoise"][1].update(strength=1, crop=None)
+SIGNATURES["denoise"][1].update(unset("bad_pixels cfa"), fill=False, despike=False, destripe=False)
 SIGNATURES["fit"] = ("array", {})
 SIGNATURES["calibrate"] = ("array", unset("dark axes channel_axis"))
 CLASSES = {"Denoiser": "apply", "Calibration": "save load"}
 RESULTS = {"Denoised": "image report uncertainty", "Simulated": "counts scale", "Scores": SCORES}
-RESULTS["Calibration"] = f"{CAMERA} method"
+RESULTS["Calibration"] = f"{CAMERA} method maps"
 THEORY = {
     "bayes_rule": "method sigma prior",
     "fit_rule": "method y t prior",

@@ -46,6 +46,11 @@ class Keywords:
     mask: ArrayLike | None = None
     exposure: ArrayLike | None = None
     background: ArrayLike | None = None
+    bad_pixels: ArrayLike | None = None
+    fill: bool = False
+    despike: bool = False
+    destripe: bool = False
+    cfa: str | None = None
     strength: float = 1.0
     crop: str | tuple[slice, ...] | None = None
     jobs: int | None = None
@@ -72,6 +77,7 @@ class Keywords:
         maps = {"mask": self.mask, "exposure": self.exposure, "dark frame": self._dark}
         level = self.background is not None and np.ndim(self.background) == 0
         maps["background"] = np.reshape(self.background, 1) if level else self.background  # type: ignore[arg-type]
+        maps["bad-pixel map"] = self.bad_pixels
         overlays = (
             None
             if values is None
@@ -94,7 +100,7 @@ class Keywords:
                     f"not be a {type(stated).__name__}"
                 )
             values = stated.gain, stated.offset, stated.read_noise
-            detector = detector.over(DetectorOptions(*values, source="calibration"))
+            detector = detector.over(DetectorOptions(*values, "calibration", stated.maps))
         return Options(
             self.method,
             self.levels,
@@ -102,6 +108,10 @@ class Keywords:
             self.transform,
             self.along,
             detector,
+            despike=bool(self.despike),
+            destripe=bool(self.destripe),
+            fill=bool(self.fill),
+            cfa=self.cfa,
             strength=check_number("strength", self.strength),
             crop=None if self.crop is None else Crop.of(self.crop),
         )

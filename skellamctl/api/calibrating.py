@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
@@ -13,8 +13,9 @@ from skellamctl.api.labelled import layout_of
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.arrays import as_pixels
 from skellamctl.engine.calibration import calibrate_detector
+from skellamctl.engine.inspection import marked
 from skellamctl.io import calibration_file
-from skellamctl.model.detector import FIELDS, DetectorOptions
+from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps
 from skellamctl.model.errors import SkellamError, SkellamWarning
 from skellamctl.model.layout import Layout
 from skellamctl.model.record import PerChannel, checked_field
@@ -33,12 +34,16 @@ class Calibration:
         In pixel units; the read noise is a standard deviation. None where a file leaves it out.
     method : str
         What it was measured from: ``"frames"`` or one ``"image"``, perhaps ``"+darks"``.
+    maps : SensorMaps or None
+        Each pixel's `offset`, `read_noise` and `gain`, and whether it is `bad`, as arrays of one
+        frame's shape. None without four darks or more, or where all pixels are alike.
     """
 
     gain: PerChannel
     offset: PerChannel | None = None
     read_noise: PerChannel | None = None
     method: str = ""
+    maps: SensorMaps | None = field(default=None, repr=False, hash=False)
 
     def __post_init__(self) -> None:
         for name in FIELDS:
@@ -53,7 +58,7 @@ class Calibration:
         path : path-like
             A JSON file; one that exists is replaced.
         """
-        values = DetectorOptions(self.gain, self.offset, self.read_noise)
+        values = DetectorOptions(self.gain, self.offset, self.read_noise, maps=self.maps)
         calibration_file.write(Path(path), values, self.method)
 
     @classmethod
@@ -78,7 +83,7 @@ class Calibration:
         except SkellamError as error:
             raise SkellamError(f"{path}: {error}") from None
         assert values.gain is not None
-        return cls(values.gain, values.offset, values.read_noise, method)
+        return cls(values.gain, values.offset, values.read_noise, method, values.maps)
 
 
 def calibrate(
@@ -93,7 +98,8 @@ def calibrate(
     Parameters
     ----------
     array : array_like
-        Raw frames of a still scene with a range of brightness; failing those, one image.
+        Raw frames of a still scene with a range of brightness; failing those, one image. With
+        `dark`, they may be evenly lit flats, which give each pixel's gain.
     dark : array_like, optional
         Frames without light, which tell the offset from the read noise. They have the axes of
         `array`, or only its last ones, or a further one in front.
@@ -129,9 +135,9 @@ def calibrate(
         letters = layout.axes.rjust(len(frames.shape), "Q")[-len(frames.shape) :]
         darks = Acquisition(frames, Layout.of(frames.shape, letters))
     with thread_limit(None):
-        found = calibrate_detector([Acquisition(pixels, layout)], darks)
+        found = calibrate_detector([marked(Acquisition(pixels, layout))], darks)
     for text in found.cautions:
         warnings.warn(text, SkellamWarning, stacklevel=2)
     values = found.values
     assert values.gain is not None
-    return Calibration(values.gain, values.offset, values.read_noise, found.method)
+    return Calibration(values.gain, values.offset, values.read_noise, found.method, values.maps)

@@ -41,6 +41,11 @@ def denoise(
     mask: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     background: ArrayLike | None = None,
+    bad_pixels: ArrayLike | None = None,
+    fill: bool = False,
+    despike: bool = False,
+    destripe: bool = False,
+    cfa: str | None = None,
     strength: float = 1.0,
     crop: str | tuple[slice, ...] | None = None,
     jobs: int | None = None,
@@ -84,6 +89,16 @@ def denoise(
     background : float or array_like, optional
         What the pixels would average without the source, such as a diffuse model or a scatter
         estimate, in the units of `array`. The result still includes it.
+    bad_pixels : array_like, optional
+        True or non-zero where a pixel is to be left out: the opposite of `mask`.
+    fill : bool
+        Whether missing and bad pixels, and those that are not data, get an estimate.
+    despike : bool
+        Whether to remove hot pixels and cosmic rays, and with them any star as sharp as those.
+    destripe : bool
+        Whether to remove offsets of whole rows and columns.
+    cfa : str, optional
+        For a colour mosaic, the colours of its first 2x2 pixels, such as ``"RGGB"``.
     strength : float
         The share of the estimated noise that is taken away, from 0 to 1.
     crop : str or tuple of slice, optional
@@ -142,6 +157,11 @@ def denoise(
         mask=mask,
         exposure=exposure,
         background=background,
+        bad_pixels=bad_pixels,
+        fill=fill,
+        despike=despike,
+        destripe=destripe,
+        cfa=cfa,
         strength=strength,
         crop=crop,
         jobs=jobs,

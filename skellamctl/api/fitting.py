@@ -11,6 +11,7 @@ from skellamctl.api.arguments import Keywords, Progress, warn
 from skellamctl.api.labelled import like
 from skellamctl.engine.arrays import is_dask
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.inspection import inspect
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.layout import Layout
 
@@ -29,12 +30,13 @@ class Denoiser:
 
     def __init__(self, estimation: Estimation, given: Keywords) -> None:
         self._plan, self._layout = estimation.plan, estimation.data.layout
+        self._flaws = estimation.data.flaws
         self._given = replace(given, progress=None)
         self.report: Mapping[str, Any] = estimation.report()
 
     def _check_like(self, layout: Layout) -> None:
         own = self._layout
-        if layout.axes != own.axes:
+        if layout.axes not in (own.axes, own.axes.replace("C", "Q")):  # The fit may find channels.
             raise SkellamError(f"the fit is for axes {own.axes}, not {layout.axes}; fit this image")
         for axis in {*self._plan.fixed, *own.channel_axes}:
             if layout.shape[axis] != own.shape[axis]:
@@ -50,6 +52,7 @@ class Denoiser:
         mask: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         background: ArrayLike | None = None,
+        bad_pixels: ArrayLike | None = None,
         crop: str | tuple[slice, ...] | None = None,
         jobs: int | None = None,
         max_memory: int | str | None = None,
@@ -62,7 +65,7 @@ class Denoiser:
         array : array_like
             With the fitted image's axes and channels, of any size. The paper's methods fit each
             plane of a stack, so they need as many planes. A Dask array gives a lazy Dask array.
-        mask, exposure, background, crop, jobs, max_memory : optional
+        mask, exposure, background, bad_pixels, crop, jobs, max_memory : optional
             As for `denoise`; by default, those given to `fit`.
         progress : callable, optional
             As for `denoise`.
@@ -78,11 +81,20 @@ class Denoiser:
             If `array` has other axes or channels.
         """
         maps = {"mask": mask, "exposure": exposure, "background": background}
-        own = {**maps, "crop": crop, "jobs": jobs, "max_memory": max_memory}
+        own = {
+            **maps,
+            "bad_pixels": bad_pixels,
+            "crop": crop,
+            "jobs": jobs,
+            "max_memory": max_memory,
+        }
         changes: dict[str, Any] = {name: value for name, value in own.items() if value is not None}
         given = replace(self._given, progress=progress, **changes)
         data = given.acquisition(array)
         self._check_like(data.layout)
+        data = replace(data, layout=replace(data.layout, axes=self._layout.axes), flaws=self._flaws)
+        if not is_dask(array) or given.destripe or given.calibration:  # Else nothing is read yet.
+            data, _ = inspect(data, given.options(), self._plan.detector_fits)
         region = given.options().region(data.layout)
         if is_dask(array):
             from skellamctl.engine.lazy import apply_lazily

@@ -99,6 +99,14 @@ def _offset(text: str) -> float | Path:
     help="Its standard deviation, in pixel units.",
 )
 @option("Detector", "--calibration", type=FILE, metavar="FILE", help="From skellamctl calibrate.")
+@option("Detector", "--despike", is_flag=True, help="Remove hot pixels and cosmic rays.")
+@option("Detector", "--destripe", is_flag=True, help="Remove offsets of rows and columns.")
+@option(
+    "Detector",
+    "--cfa",
+    metavar="RGGB",
+    help="The image is a colour mosaic, where the file does not say so.",
+)
 @options.reading
 @options.events
 @option(
@@ -109,6 +117,14 @@ def _offset(text: str) -> float | Path:
     help="Only that part of the result, to try options on.",
 )
 @options.mask
+@option(
+    "Input",
+    "--bad-pixels",
+    type=FILE,
+    metavar="FILE",
+    help="An image that is non-zero where pixels are to be left out.",
+)
+@option("Input", "--fill", is_flag=True, help="Give missing and bad pixels an estimate.")
 @option(
     "Input",
     "--exposure",
@@ -149,7 +165,7 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
 
     if given["scheduler"]:  # Workers have working folders of their own.
         inputs, offset = tuple(map(_absolute, inputs)), _absolute(offset)
-        for name in ("output", "uncertainty", "mask", "exposure", "background", "reference"):
+        for name in "output uncertainty mask bad_pixels exposure background reference".split():
             given[name] = _absolute(given[name])
 
     to, dark = destination_of(inputs, given), offset if isinstance(offset, Path) else None
@@ -158,14 +174,18 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
     )
     with usage():
         settings = Options(
-            detector=known, **take(given, "method levels prior transform along strength crop")
+            detector=known,
+            **take(given, "method levels prior transform along strength crop"),
+            **take(given, "despike destripe fill cfa"),
         )
         Destination(given["uncertainty"]).check(inputs)
     task = Denoising(
         settings,
         reading_of(given),
         dark=dark,
-        **take(given, "calibration mask exposure background dtype uncertainty reference"),
+        **take(
+            given, "calibration mask bad_pixels exposure background dtype uncertainty reference"
+        ),
     )
     Session(**given).execute("denoise", lambda run: denoise_files(inputs, to, task, run))
 

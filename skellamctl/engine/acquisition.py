@@ -1,10 +1,11 @@
 """An image with its mask, exposure, dark frame and background, read window by window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from skellamctl.engine.flaws import Flaws
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Pixels, Window, whole
 from skellamctl.model.layout import Layout
@@ -97,6 +98,17 @@ class Acquisition:
     exposure: Overlay | None = None
     dark: Overlay | None = None
     background: Overlay | None = None  # What the pixels would average without the source.
+    bad: Overlay | None = None  # Non-zero where a pixel is to be left out.
+    flagged: Overlay | None = None  # True where the file itself doubts a pixel.
+    # The rest is set by `inspection`. First, how each pixel differs from its channel's detector.
+    pattern: Overlay | None = None  # In offset.
+    response: Overlay | None = None  # In gain, as a factor on what lies above `level`.
+    level: Overlay | None = None
+    read_variance: Overlay | None = None  # In squared pixel units.
+    defects: Overlay | None = None  # True where the calibration found a pixel bad.
+    row_offsets: Overlay | None = None
+    column_offsets: Overlay | None = None
+    flaws: Flaws = field(default_factory=Flaws, kw_only=True)
 
     @property
     def full_exposure(self) -> float:
@@ -116,31 +128,57 @@ class Acquisition:
 
     @property
     def may_have_weights(self) -> bool:
-        overlays = self.mask, self.exposure, self.dark, self.background
-        return any(overlays) or self.pixels.dtype.kind == "f"
+        overlays = self.mask, self.exposure, self.dark, self.background, self.read_variance
+        flawed = self.bad or self.flagged or self.defects or self.flaws.reach
+        return any(overlays) or bool(flawed) or self.pixels.dtype.kind == "f"
 
-    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
-        """Values less the dark frame, and their weights: None if all are 1, 0 where missing."""
-        values = read_values(self.pixels, window)
-        if self.dark is not None:
-            values = np.subtract(values, self.dark.read(window), dtype=float)
+    def weight_factors(self, window: Window) -> list[np.ndarray]:
+        """What the maps say of each pixel's weight."""
         factors = []
-        if values.dtype.kind == "f" and (missing := np.isnan(values)).any():
-            factors.append(~missing)
         if self.mask is not None:
             factors.append(np.nan_to_num(self.mask.read(window)) != 0)
         if self.exposure is not None:
             factors.append(np.nan_to_num(self.exposure.read(window) / self.full_exposure))
-        if (
-            self.background is not None
-            and (unknown := np.isnan(self.background.read(window))).any()
-        ):
-            factors.append(~unknown)
-        if not factors:
+        for known in filter(None, (self.dark, self.background)):
+            if (unknown := np.isnan(known.read(window))).any():
+                factors.append(~unknown)
+        return factors + [bad.read(window) == 0 for bad in (self.bad, self.defects) if bad]
+
+    def not_data(self, stored: np.ndarray, window: Window) -> np.ndarray | None:
+        """Where the `stored` values of a window are markers, or are flagged by their file."""
+        found = None if self.flagged is None else self.flagged.read(window)
+        if self.flaws.markers.leave_gaps:
+            marked = self.flaws.markers.found_in(stored, self.layout.plane)
+            return marked if found is None else marked | found
+        return found
+
+    def _corrected(self, values: np.ndarray, window: Window) -> np.ndarray:
+        for known in filter(None, (self.dark, self.pattern)):
+            values = np.subtract(values, known.read(window), dtype=float)
+        if self.response is not None and self.level is not None:
+            level = self.level.read(window)
+            values = (values - level) / self.response.read(window) + level
+        for stripes in filter(None, (self.row_offsets, self.column_offsets)):
+            values = np.subtract(values, stripes.read(window), dtype=float)
+        return values
+
+    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
+        """Values less the dark frame, and their weights: None if all are 1, 0 where missing."""
+        stored = read_values(self.pixels, window)
+        values, factors = self._corrected(stored, window), self.weight_factors(window)
+        if stored.dtype.kind == "f" and (missing := np.isnan(stored)).any():
+            factors.append(~missing)
+        if (marked := self.not_data(stored, window)) is not None and marked.any():
+            factors.append(~marked)
+        if not factors and not self.flaws.despiked:
             return values, None
         weight = np.ones(values.shape, np.float32)
         for factor in factors:
             weight *= factor
+        if self.flaws.despiked:
+            weight *= ~self.flaws.spikes_in(
+                np.where(weight > 0, values, np.nan), self.layout, window
+            )
         return values, weight
 
     def read_with_gaps(self, window: Window) -> np.ndarray:

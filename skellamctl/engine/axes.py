@@ -13,6 +13,7 @@ from skellamctl.engine.options import Options
 from skellamctl.engine.plan import Plan
 from skellamctl.estimators.interface import Fitted, Patch
 from skellamctl.estimators.registry import find_method
+from skellamctl.model.errors import SkellamError
 from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
@@ -25,6 +26,10 @@ _SHARED_NOISE = 0.4  # The colours' agreement in their finest detail, above what
 def smoothing_choices(layout: Layout, options: Options) -> list[tuple[int, ...]]:
     """The axes to smooth together; after the first entry, what `auto` may try instead."""
     method = find_method(options.method)
+    if options.cfa:
+        if options.along is not None and layout.along(options.along) != layout.plane:
+            raise SkellamError("a colour mosaic is smoothed along Y and X only; leave out --along")
+        return [layout.plane]
     along = layout.plane if options.along is None else layout.along(options.along)
     method.check_dimensions(len(along), options.levels, options.transform)
     # An axis of one pixel would only be mirrored onto itself.

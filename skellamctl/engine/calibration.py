@@ -2,43 +2,68 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from skellamctl.engine import sampling
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.model.detector import FIELDS, DetectorOptions, per_channel
+from skellamctl.engine import sampling, sensor
+from skellamctl.engine.acquisition import Acquisition, read_values
+from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps, per_channel
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Window
 from skellamctl.model.layout import smoothing_view
-from skellamctl.noise import measure
-from skellamctl.noise.calibration import (
-    DetectorFit,
-    calibrate_frames,
-    calibrate_image,
-    measure_darks,
-)
+from skellamctl.noise.calibration.blocks import FEWEST, block_points, cut_blocks
+from skellamctl.noise.calibration.fitting import DetectorFit, calibrate_frames, calibrate_image
+from skellamctl.noise.calibration.frames import measure_darks, temporal_points
+from skellamctl.noise.calibration.line import misfit
+from skellamctl.noise.mosaic import sites
 
 _BUDGET = sampling.Budget(2**18, 64)
 _FRAME_BUDGET = sampling.Budget(2**22, 128)
+_MOST_COLOURS = 4
+_OWN_DETECTOR = 0.15  # Misfit that a plane is spared by a detector of its own.
+_OTHER_SCENES = 1.5  # Variance between frames over that within one, from which they are no repeats.
 
 
 def _channels(data: Acquisition) -> list[Window]:
     return list(data.layout.regions(data.layout.channel_axes))
 
 
+def _measurable(data: Acquisition, window: Window, along: tuple[int, ...]) -> list[np.ndarray]:
+    """A window's values, or each colour's of a mosaic, with NaN where missing or saturated."""
+    values = data.read_with_gaps(window)
+    if data.flaws.markers.saturated:
+        saturated = read_values(data.pixels, window) == data.flaws.markers.ceiling
+        values = np.where(saturated, np.nan, values)
+    view = smoothing_view(values, along)
+    return [view[(slice(None),) * (view.ndim - len(at)) + at] for at in sites(data.flaws.mosaic)]
+
+
 def _patches(
     data: Acquisition, region: Window, along: tuple[int, ...], budget: sampling.Budget = _BUDGET
 ) -> list[np.ndarray]:
+    budget = replace(budget, side=budget.side * (1 + data.flaws.mosaic))
     chosen = sampling.choose(data, region, along, budget, bright=False)
-    return [smoothing_view(data.read_with_gaps(window), along) for window, _ in chosen]
+    return [patch for window, _ in chosen for patch in _measurable(data, window, along)]
+
+
+def _pairs(data: Acquisition, region: Window) -> list[np.ndarray]:
+    """Patches of two successive frames, if `region` has several."""
+    layout, pairs = data.layout, []
+    for time in [a for a in layout.repeat_axes if region[a].stop - region[a].start > 1][:1]:
+        for window, _ in sampling.choose(data, region, layout.plane, _BUDGET, bright=False):
+            first = min(window[time].start, region[time].stop - 2)
+            both = (*window[:time], slice(first, first + 2), *window[time + 1 :])
+            pairs += _measurable(data, both, (time, *layout.plane))
+    return pairs
 
 
 def calibrate_channels(data: Acquisition, stated: DetectorOptions) -> list[DetectorFit]:
     detector_fits, channels = [], _channels(data)
     for number, region in enumerate(channels):
-        values = stated.of_channel(number, len(channels))
-        fit = calibrate_image(_patches(data, region, data.layout.plane), *values)
+        gain, offset, read_noise = stated.of_channel(number, len(channels))
+        patches = _patches(data, region, data.layout.plane)
+        fit = calibrate_image(patches, gain, offset, read_noise, partial(_pairs, data, region))
         if stated.gain is not None:
             fit = replace(fit, detector=replace(fit.detector, source=stated.source))
         detector_fits.append(fit)
@@ -50,16 +75,33 @@ def with_points(data: Acquisition, detector_fits: Sequence[DetectorFit]) -> list
     completed = []
     for region, fit in zip(_channels(data), detector_fits, strict=False):
         if fit.points is None:
-            blocks = measure.cut_blocks(_patches(data, region, data.layout.plane))
-            fit = replace(fit, points=measure.spatial_points(blocks) if len(blocks.mean) else None)
+            blocks = cut_blocks(_patches(data, region, data.layout.plane))
+            fit = replace(fit, points=block_points(blocks) if len(blocks) else None)
         completed.append(fit)
     return completed
 
 
+def with_planes_as_channels(data: Acquisition, stated: DetectorOptions) -> Acquisition:
+    """A few planes along an unnamed axis are colours, if no one detector explains them all."""
+    layout, axis = data.layout, data.layout.axes.find("Q")
+    if layout.stack_axes != (axis,) or layout.channel_axes or layout.shape[axis] > _MOST_COLOURS:
+        return data
+    apart = replace(data, layout=replace(layout, axes=layout.axes.replace("Q", "C", 1)))
+    own = calibrate_channels(apart, stated)
+    if len({fit.detector for fit in own}) == 1:
+        return data
+    shared = calibrate_channels(data, stated)[0].detector
+    spared = (
+        misfit(fit.points, shared) - misfit(fit.points, fit.detector)
+        for fit in with_points(apart, own)
+        if fit.points is not None and fit.holds
+    )
+    return apart if max(spared, default=0) > _OWN_DETECTOR else data
+
+
 def _frames(data: Acquisition, region: Window) -> list[np.ndarray]:
     """Patches with repeats along their first axis; a depth axis does not repeat."""
-    layout = data.layout
-    repeats = [axis for axis in layout.stack_axes if layout.axes[axis] != "Z"]
+    layout, repeats = data.layout, data.layout.repeat_axes
     if not repeats:
         return [patch[None] for patch in _patches(data, region, layout.plane, _FRAME_BUDGET)]
     return _patches(data, region, (repeats[0], *layout.plane), _FRAME_BUDGET)
@@ -79,16 +121,19 @@ class Measurement:
 
     detector_fits: Sequence[DetectorFit]  # One for each channel.
     method: str  # From "frames" or from an "image", perhaps "+darks".
+    maps: SensorMaps | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def values(self) -> DetectorOptions:
         detectors = [fit.detector for fit in self.detector_fits]
         gain, offset, read_noise = (per_channel(detectors, name) for name in FIELDS)
-        return DetectorOptions(gain, offset, read_noise, detectors[0].source)
+        return DetectorOptions(gain, offset, read_noise, detectors[0].source, self.maps)
 
     @property
     def cautions(self) -> list[str]:
-        return [*dict.fromkeys(text for fit in self.detector_fits for text in fit.cautions)]
+        texts = (text for fit in self.detector_fits for text in fit.cautions)
+        return [*dict.fromkeys((*self.notes, *texts))]
 
 
 def calibrate_detector(
@@ -111,19 +156,22 @@ def calibrate_detector(
         repeated = calibrate_frames(stacks, offset, read_noise) if stacks else None
         if repeated is not None and _are_repeats(stacks, planes, single):
             results.append((repeated, "frames"))
-        elif len(measure.cut_blocks(planes).mean) < 4:
+        elif len(cut_blocks(planes)) < FEWEST:
             raise SkellamError("there is too little noise to measure; give a larger, raw image")
         else:
             results.append((single, "image"))
     fits, methods = zip(*results, strict=True)
-    return Measurement(fits, methods[0] + "+darks" * (dark is not None))
+    notes = tuple(note for data in acquisitions for note in data.flaws.notes)
+    detectors = [fit.detector for fit in fits]
+    maps = None if dark is None else sensor.measure_maps(acquisitions, dark, detectors)
+    return Measurement(fits, methods[0] + "+darks" * (dark is not None), maps, notes)
 
 
 def _are_repeats(stacks: list[np.ndarray], planes: list[np.ndarray], single: DetectorFit) -> bool:
     """False where frames differ by far more than the noise within one: they show other scenes."""
-    detector, points = single.detector, measure.temporal_points(stacks)
+    detector, points = single.detector, temporal_points(stacks)
     within = detector.variance_at(points.mean)
-    unmeasured = len(measure.cut_blocks(planes).mean) < 4
-    return unmeasured or float(points.variance @ points.freedom) < 1.5 * float(
+    unmeasured = len(cut_blocks(planes)) < FEWEST
+    return unmeasured or float(points.variance @ points.freedom) < _OTHER_SCENES * float(
         within @ points.freedom
     )

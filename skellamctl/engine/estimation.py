@@ -12,6 +12,7 @@ from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.cropping import PartSink
 from skellamctl.engine.error import ErrorEstimate, estimate_error
 from skellamctl.engine.fitting import make_plan
+from skellamctl.engine.inspection import inspect
 from skellamctl.engine.options import Options
 from skellamctl.engine.plan import Plan
 from skellamctl.engine.strength import weakened
@@ -45,7 +46,8 @@ class Estimation:
     ) -> Self:
         reuse_freed_blocks()
         region = options.region(data.layout)
-        plan = make_plan(data, options, Workspace(checkpoint=partial(advance, 0)))
+        data, detector_fits = inspect(data, options)
+        plan = make_plan(data, options, detector_fits, Workspace(checkpoint=partial(advance, 0)))
         return cls(data, weakened(plan, options.strength), memory, advance, client, region)
 
     @property

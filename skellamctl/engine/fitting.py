@@ -1,16 +1,17 @@
-"""The fit step: calibrate, fit the method along each choice of axes, and keep the best."""
+"""The fit step: fit the method along each choice of axes, and keep the best."""
 
 import math
 from dataclasses import replace
 
 from skellamctl.engine import axes
 from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.calibration import calibrate_channels
 from skellamctl.engine.options import Options
 from skellamctl.engine.plan import Plan
+from skellamctl.estimators import mosaic
 from skellamctl.estimators.interface import Fitted, Settings
 from skellamctl.estimators.registry import find_method, prior_exponent
 from skellamctl.model.image import Window
+from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
@@ -34,6 +35,8 @@ def _fitted(data: Acquisition, options: Options, plan: Plan, workspace: Workspac
             colour=plan.along[0] == layout.colour_axis,
             axes=layout.names(plan.along),
         )
+        if data.flaws.mosaic:
+            return mosaic.fit(plan.method.fit, sample, settings, shared=not plan.method.frozen)
         return plan.method.fit(sample, settings)
 
     regions = list(layout.regions(fixed))
@@ -41,9 +44,10 @@ def _fitted(data: Acquisition, options: Options, plan: Plan, workspace: Workspac
     return replace(plan, fixed=fixed, fits=dict(zip(keys, parallel_map(fit, regions), strict=True)))
 
 
-def make_plan(data: Acquisition, options: Options, workspace: Workspace) -> Plan:
+def make_plan(
+    data: Acquisition, options: Options, detector_fits: list[DetectorFit], workspace: Workspace
+) -> Plan:
     choices, method = axes.smoothing_choices(data.layout, options), find_method(options.method)
-    detector_fits = calibrate_channels(data, options.detector)
     if choices[-1][0] == data.layout.colour_axis:
         choices = [choices[axes.colours_are_independent(data, choices[-1])]]
     apart, *pooled = (

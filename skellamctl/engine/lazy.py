@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
+from skellamctl.engine import flaws
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.arrays import DaskPixels, with_gaps
 from skellamctl.engine.axes import smoothing_choices
@@ -75,6 +76,8 @@ def _widest_footprint(data: Acquisition, options: Options) -> Footprint:
         bound = find_method(options.method).widest_reach(settings)
         for axis, own, gaps in zip(along, bound, pilot_reach(len(along), False), strict=True):
             reach[axis] = max(reach[axis], own + gaps)
+    for axis in layout.plane:
+        reach[axis] = reach[axis] * (4 if options.cfa else 1) + flaws.MOST_REACH
     return Footprint(tuple(reach), (1,) * len(reach))
 
 

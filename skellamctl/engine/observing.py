@@ -106,6 +106,13 @@ def observe(
         correlation=correlation_of(data, detectors, along, window),
         colour=len(rows) > 1,
     )
+    if data.read_variance is not None:
+        own = variance + smoothing_view(data.read_variance.read(window), along) / np.square(gain)
+        observation = replace(
+            observation,
+            read_variance=np.broadcast_to(np.maximum(own, 0), values.shape).astype(np.float32),
+            typical_floor=float(np.mean(variance)),
+        )
     # A dark frame's pattern is gone; its level is the output's offset.
     units = Units(gain / data.full_exposure, offset + data.dark_level)
     if data.background is None:

@@ -11,7 +11,7 @@ from skellamctl.estimators.registry import Method
 from skellamctl.model.detector import Detector
 from skellamctl.model.image import Window
 from skellamctl.noise import exposure
-from skellamctl.noise.calibration import DetectorFit
+from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.runtime.tiling import Footprint
 
 _SAMPLE_PIXELS = 2**18  # Enough to know a risk to a few percent.
@@ -65,4 +65,6 @@ class Plan:
             reach[axis] += uncertainty * _UNCERTAINTY_REACH
             grid[axis] = max(f.grid[place] for f in own)
             margin[axis] = max(f.margin[place] if f.margin else 0 for f in own)
+        for axis in data.layout.plane:
+            reach[axis] += data.flaws.reach
         return Footprint(tuple(reach), tuple(grid), tuple(margin))

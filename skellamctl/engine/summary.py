@@ -17,7 +17,7 @@ def _cautions(data: Acquisition, plan: Plan, totals: FluxTotals | None) -> list[
     for fit in plan.detector_fits:
         for text in fit.cautions:
             kinds.setdefault("".join(filter(str.isalpha, text.partition(":")[0])), text)
-    found = list(kinds.values())
+    found = [*data.flaws.notes, *kinds.values()]
     if data.mask is not None and totals and totals.missing > math.prod(data.layout.shape) / 2:
         found.append("the mask leaves out most pixels; it must be non-zero where pixels are good")
     return found
@@ -57,7 +57,8 @@ def summarise(
         }
     if error is not None:
         # An error of zero means that the noise model does not hold, not that all is exact.
-        summary["estimated_snr_db"] = decibels(error.signal, error.error or math.nan)
+        holds = error.error and all(fit.holds for fit in plan.detector_fits)
+        summary["estimated_snr_db"] = decibels(error.signal, error.error if holds else math.nan)
         summary["estimated_input_snr_db"] = decibels(error.signal, error.noise)
         summary["risk_method"] = RISK_METHOD
     return summary

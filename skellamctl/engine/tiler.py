@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from skellamctl.engine import restoring
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.error import ErrorEstimate, noise_passed
 from skellamctl.engine.observing import observe
@@ -78,7 +79,7 @@ class Tiler:
             squared = self.error.squared_error(passed, seen.expected(rate))
             values = np.sqrt(squared[crop]) * units.scale
         missing = 0
-        if seen.weight is not None:
+        if seen.weight is not None and not restoring.is_needed(self.data):
             gaps = seen.weight[crop] == 0
             values, missing = np.where(gaps, np.nan, values), int(np.count_nonzero(gaps))
         return values, FluxTotals(_total(seen.counts[crop]), _total(seen.mean(rate)[crop]), missing)
@@ -104,7 +105,13 @@ class Tiler:
 
         others = layout.others(along)
         tiles = (unit for tile in windows(block, size) for unit in layout.regions(others, tile))
-        return result, sum(parallel_map(compute, tiles), FluxTotals())
+        totals = sum(parallel_map(compute, tiles), FluxTotals())
+        if restoring.is_needed(self.data):
+            crop, errors = within(block, held), self.error is not None
+            totals = replace(
+                totals, missing=restoring.restore(self.data, held, crop, result, errors)
+            )
+        return result, totals
 
     def store(
         self, sink: Sink, region: Window | None = None, advance: Advance = unwatched

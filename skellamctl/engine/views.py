@@ -14,7 +14,7 @@ from skellamctl.engine.plan import Plan
 from skellamctl.model.image import Window
 from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.model.view import Histogram, NoiseLine, Plane, View
-from skellamctl.noise.calibration import DetectorFit
+from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.noise.residual import normal_scores
 from skellamctl.runtime.tiling import extent_of, windows
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from skellamctl.io import atomic, encoding, families, losses
 from skellamctl.io.families import BY_EXTENSION, Format
-from skellamctl.io.request import Request
+from skellamctl.io.request import Request, split_hdu
 from skellamctl.model.errors import SkellamError, first_line, missing_extra
 from skellamctl.model.image import Image, Mapped
 from skellamctl.model.record import Record
@@ -103,7 +103,8 @@ def _unstretched(image: Image) -> Image:
 
 def read(path: Path, request: Request) -> list[Image]:
     """Every image in a file, with any stretch undone. Large ones are read later, by windows."""
-    family = identify(path)
+    path, hdu = split_hdu(path)
+    family, request = identify(path), replace(request, hdu=hdu or request.hdu)
     try:
         images = _module(family).read(path, request)
     except Exception as error:  # Decoders raise anything at all on damaged input.

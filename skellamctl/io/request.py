@@ -1,7 +1,10 @@
 """What a reader is asked for, and the limits that it must respect."""
 
 import math
+import os
+import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -41,6 +44,14 @@ class Request:
                 f"needs {format_size(needed)} of memory; raise --max-memory, or use plain TIFF or "
                 "Zarr"
             )
+
+
+def split_hdu(path: Path) -> tuple[Path, str | None]:
+    """``name.fits[DQ]`` as the file and its extension, unless a file has that very name."""
+    match = re.fullmatch(r"(.+\.(?:fits?|fts|fz)(?:\.gz)?)\[([^][]+)\]", path.name, re.IGNORECASE)
+    if match is None or os.path.lexists(path):
+        return path, None
+    return path.with_name(match[1]), match[2]
 
 
 def check_pixel_count(shape: tuple[int, ...]) -> None:

@@ -1,6 +1,7 @@
 """How pixel values relate to photons: ``pixel = gain * photons + offset``, plus read noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,21 @@ class Detector:
         return self.gain * (mean - self.offset) + self.read_noise**2
 
 
+@dataclass(frozen=True, eq=False)
+class SensorMaps:
+    """Each pixel's own calibration, in arrays of one frame's shape. None where a flag overrules."""
+
+    offset: np.ndarray | None
+    read_noise: np.ndarray | None
+    gain: np.ndarray | None
+    bad: np.ndarray  # True where a pixel is dead, or too noisy to be of use.
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SensorMaps) and all(
+            np.array_equal(values, vars(other)[name]) for name, values in vars(self).items()
+        )
+
+
 @dataclass(frozen=True)
 class DetectorOptions:
     """What flags, a record or a calibration say of a detector; None where they say nothing."""
@@ -33,14 +49,16 @@ class DetectorOptions:
     offset: PerChannel | None = None
     read_noise: PerChannel | None = None
     source: str = "flag"
+    maps: SensorMaps | None = None
 
     def over(self, other: "DetectorOptions") -> "DetectorOptions":
         """These values, with `other`'s where they are missing."""
         values = (vars(other if vars(self)[name] is None else self)[name] for name in FIELDS)
         gain, offset, read_noise = values
-        return DetectorOptions(
-            gain, offset, read_noise, other.source if self.gain is None else self.source
-        )
+        source = other.source if self.gain is None else self.source
+        overruled: dict[str, Any] = {name: None for name in FIELDS if vars(self)[name] is not None}
+        maps = self.maps or (other.maps and replace(other.maps, **overruled))
+        return DetectorOptions(gain, offset, read_noise, source, maps)
 
     def of_channel(self, number: int, count: int) -> list[float | None]:
         """Gain, offset and read noise for one of `count` channels."""

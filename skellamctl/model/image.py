@@ -103,6 +103,8 @@ class Image:
     bin: float | None = None  # If it was binned from an event list: a pixel's size.
     origin: tuple[int, ...] = ()  # Of a crop: its first pixel's place in the source, by axis.
     sky_step: float | None = None  # Degrees from one column to the next, by a WCS.
+    cfa: str | None = None  # Of a colour mosaic: the colours of its first 2x2 pixels.
+    flagged: Any = None  # Pixels that are true where the file itself doubts the image's.
     # What only the source's own format can hold, under that format module's name.
     native: Mapping[str, Any] = field(default_factory=dict)
     # The same in words, for the warning when it is dropped: "the WCS": "fits". "" is never kept.

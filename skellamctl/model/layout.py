@@ -83,6 +83,11 @@ class Layout:
             if letter in STACK_AXES and axis not in self.plane and self.shape[axis] > 1
         )
 
+    @property
+    def repeat_axes(self) -> tuple[int, ...]:
+        """Along which the same place may be seen again, as it is not along a depth."""
+        return tuple(axis for axis in self.stack_axes if self.axes[axis] in "TQ")
+
     def along(self, letters: str) -> tuple[int, ...]:
         """The axes that `letters` name, with Y and X last."""
         letters = letters.upper()

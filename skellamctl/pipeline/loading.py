@@ -79,10 +79,13 @@ def overlay(
     with prefix_errors(f"{name} {path}"):
         # The counts in a file must not be taken for the mask or exposure that lies beside them.
         image = counterpart(
-            io.read(path, Request(memory, ancillary=name in ("mask", "exposure"))), *place
+            io.read(path, Request(memory, ancillary=name in ("mask", "exposure", "bad-pixel map"))),
+            *place,
         )
         pixels = image.pixels
-        if name == "mask" and "S" in image.axes and "S" not in layout.axes:  # Painted in an editor.
+        if (
+            name in ("mask", "bad-pixel map") and "S" in image.axes and "S" not in layout.axes
+        ):  # Painted in an editor.
             pixels = np.moveaxis(
                 acquisition_of(image).read(layout_of(image).photons)[0], image.axes.index("S"), 0
             ).max(0)

@@ -8,6 +8,7 @@ from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+from skellamctl.io.request import split_hdu
 from skellamctl.model.record import DIGEST_LENGTH, Provenance
 from skellamctl.pipeline.paths import places
 
@@ -25,7 +26,7 @@ def _given(settings: Any) -> Iterator[tuple[str, object]]:
         value = getattr(settings, field.name)
         if is_dataclass(value):
             yield from _given(value)
-        elif value is not None:
+        elif value is not None and value is not False:
             yield field.name, value
 
 
@@ -55,8 +56,9 @@ def provenance_of(inputs: Iterable[Path], settings: Any, version: str | None = N
     `version` is given where another release would compute other values.
     """
     given = [*_given(settings), *([("version", version)] if version else [])]
-    files = [value for _, value in given if isinstance(value, Path)]
-    options = [(name, isinstance(value, Path) or value) for name, value in given]
+    paths = {name: split_hdu(value) for name, value in given if isinstance(value, Path)}
+    files = [file for file, _ in paths.values()]
+    options = [(name, paths[name][1] or True if name in paths else v) for name, v in given]
     return Provenance(
         _digest(sorted(options, key=str)), _digest(_sizes_and_dates([*inputs, *files]))
     )

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.calibration import calibrate_detector
+from skellamctl.engine.inspection import marked
 from skellamctl.engine.views import noise_lines
 from skellamctl.io import calibration_file
+from skellamctl.io.request import split_hdu
 from skellamctl.model.detector import FIELDS
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.view import View
@@ -27,9 +29,11 @@ def _calibrate(
     reading: Reading,
     resources: Resources,
 ) -> Result:
-    def acquisition(path: Path, reading: Reading) -> Acquisition:
+    def acquisition(path: Path, reading: Reading, lit: bool = True) -> Acquisition:
         # By windows where possible: only a sample is needed, from what may be many files.
-        return loading.acquisition_of(reading.images(path, resources.memory, windows=True)[0])
+        image = reading.images(path, resources.memory, windows=True)[0]
+        data = loading.acquisition_of(image)
+        return marked(data, image.cfa) if lit else data
 
     acquisitions, darks = [acquisition(paths[0], reading)], None
     for path in paths[1:]:
@@ -37,7 +41,7 @@ def _calibrate(
             acquisitions.append(acquisition(path, reading))
     if dark is not None:
         with prefix_errors(f"dark frame {dark}"):
-            darks = acquisition(dark, Reading(hdu=reading.hdu, dataset=reading.dataset))
+            darks = acquisition(dark, Reading(hdu=reading.hdu, dataset=reading.dataset), lit=False)
     found = calibrate_detector(acquisitions, darks)
     if output is not None:
         with prefix_errors(f"cannot write {output}"):
@@ -59,12 +63,13 @@ def calibrate_files(
     reading: Reading,
     run: Run,
 ) -> list[Result]:
-    found = discovery.find(inputs, ("_denoised",), [*filter(None, [dark]), *run.reports])
+    helper = dark and split_hdu(dark)[0]
+    found = discovery.find(inputs, ("_denoised",), [*filter(None, [helper]), *run.reports])
     sources = found.sources
     missing = [Job.refused(source.path, source.problem) for source in sources if source.problem]
     paths = [source.path for source in sources]
     targets = [Target(sources[0], output, "calibration")] if output else []
-    guard = Guard(found, [dark], run.reports, reading)
+    guard = Guard(found, [helper], run.reports, reading)
     for target in guard.check(targets, Destination(overwrite=overwrite)):
         if target.problem:
             raise SkellamError(target.problem)

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.acquisition import Acquisition, Overlay
 from skellamctl.engine.cropping import part_of
 from skellamctl.engine.estimation import Estimation
 from skellamctl.engine.options import Options
 from skellamctl.estimators.registry import find_method
 from skellamctl.io import calibration_file, encoding, families
 from skellamctl.io.families import Format
+from skellamctl.io.request import split_hdu
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Mapped, Pending, Sink
@@ -44,6 +45,7 @@ class Denoising:
     mask: Path | None = None
     exposure: Path | None = None
     background: Path | None = None
+    bad_pixels: Path | None = None
     dtype: str | None = None
     uncertainty: str | None = None
     reference: Path | None = None
@@ -74,6 +76,7 @@ class _Part:
             ("exposure", task.exposure),
             ("dark frame", task.dark),
             ("background", task.background),
+            ("bad-pixel map", task.bad_pixels),
         )
         overlays = (
             loading.overlay(path, name, layout, place, resources.memory) for name, path in files
@@ -85,8 +88,15 @@ class _Part:
         self.image, self.estimation = (
             image,
             Estimation.fit(
-                Acquisition(image.pixels, layout, *overlays),
-                replace(task.options, detector=task.options.detector.over(recorded)),
+                replace(
+                    Acquisition(image.pixels, layout, *overlays),
+                    flagged=Overlay.on(layout, image.flagged, "quality extension"),
+                ),
+                replace(
+                    task.options,
+                    detector=task.options.detector.over(recorded),
+                    cfa=task.options.cfa or image.cfa,
+                ),
                 resources.memory,
                 lambda done: resources.advanced(done * share),
                 resources.client,
@@ -153,7 +163,7 @@ class _Part:
         """Whether missing pixels become 0. DICOM puts back those that were its padding."""
         data, totals = self.estimation.data, self.estimation.totals
         family = families.writable_format(families.split_name(target.path.name)[1])
-        restored = family.name == "DICOM" and not (data.mask or data.exposure)
+        restored = family.name == "DICOM" and not (data.mask or data.exposure or data.bad)
         return self.dtype.kind != "f" and bool(totals and totals.missing) and not restored
 
     def result(self, target: Target) -> Result:
@@ -259,9 +269,8 @@ def _checked_targets(
     inputs: Sequence[str], to: Destination, task: Denoising, references: list[Path], run: Run
 ) -> list[tuple[Target, Target | None]]:
     """Each input's output and uncertainty map, as the guard leaves them."""
-    helpers = [
-        *filter(None, (task.calibration, task.dark, task.mask, task.exposure, task.background))
-    ]
+    maps = task.dark, task.mask, task.exposure, task.background, task.bad_pixels
+    helpers = [split_hdu(path)[0] for path in (task.calibration, *maps) if path]
     own = [*map(Path, filter(None, (to.output, task.uncertainty))), *run.reports, *helpers]
     found = discovery.find(inputs, ("_denoised", "_uncertainty"), own)
     found = naming.without_outputs(found, to, "denoised", task.fits_in)

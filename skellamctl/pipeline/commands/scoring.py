@@ -9,6 +9,7 @@ from pathlib import Path
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.scoring import Scaled, Scores, check_shapes, score_images
 from skellamctl.engine.views import planes
+from skellamctl.io.request import split_hdu
 from skellamctl.model.crop import Crop, Cropped
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError
@@ -117,7 +118,8 @@ def _score(
 def score_files(reference: Path, inputs: Sequence[str], options: Scoring, run: Run) -> list[Result]:
     references = discovery.References(reference)
     found = discovery.find(inputs, ("_uncertainty",), run.reports)
-    Guard(found, [*references.files, options.mask], run.reports, options.reading).check()
+    mask = options.mask and split_hdu(options.mask)[0]
+    Guard(found, [*references.files, mask], run.reports, options.reading).check()
     sources = found.sources
     jobs = []
     for source in sources:

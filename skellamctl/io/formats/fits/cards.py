@@ -40,6 +40,13 @@ def axes_of(header: Any, ndim: int) -> str:
     return axes
 
 
+def cfa_of(header: Any, axes: str) -> str | None:
+    """A stacked colour cube often keeps its raw frames' card, and is no mosaic."""
+    pattern = str(header.get("BAYERPAT", "")).strip().upper()
+    in_colour = len(axes) == 3 and header.get("NAXIS3") == 3
+    return pattern if re.fullmatch("[RGB]{4}", pattern) and axes[1:] and not in_colour else None
+
+
 def spacing_of(header: Any, axes: str) -> dict[str, tuple[float, str]]:
     """Steps in length or time. Those on the sky or along a spectrum stay in the header."""
     steps = {}

@@ -23,6 +23,19 @@ _LIKELY_ANCILLARY = re.compile(
     r"\b(EXP|EXPO|EXPOSURE|TIME|SAMP|STAT|SIG|NOISE|CON|CTX|CONTEXT|COV|COVERAGE|AREA|WAVE"
     r"|WAVELENGTH|PSF|SKYFIT)( ?MAP)?$"
 )
+# Non-zero means bad in all of these. A MASK may instead mark sources, or the good pixels.
+_QUALITY = re.compile(r"\b(DQ|QUAL(ITY)?|BPM|BAD ?PIX(EL)?S?)\b")
+
+
+def quality_of(hdus: Any, index: int) -> int | None:
+    """The extension that flags an image's bad pixels: the next of its shape and version."""
+    image = hdus[index]
+    for number in (*range(index + 1, len(hdus)), *range(index)):
+        hdu = hdus[number]
+        like = hdu.is_image and hdu.shape == image.shape and hdu.ver == image.ver
+        if like and _QUALITY.search(re.sub("[^A-Z]+", " ", hdu.name.upper())):
+            return None if _doubt(image.header) else number
+    return None
 
 
 def _doubt(header: Any) -> int:

@@ -12,7 +12,7 @@ from astropy.io import fits
 from skellamctl.io.formats.fits import blocks, cards, choosing, events
 from skellamctl.io.raw import RawArray
 from skellamctl.io.request import Request
-from skellamctl.model.image import Image, Mapped, Window
+from skellamctl.model.image import Image, Mapped, Pixels, Window, mapped
 from skellamctl.model.record import Record
 
 
@@ -66,8 +66,19 @@ def _image(path: Path, hdus: Any, index: int, request: Request) -> Image:
         spacing=cards.spacing_of(header, axes),
         sky_step=cards.sky_step(header),
         name=f"{index} ({hdu.name})" if hdu.name else str(index),
+        cfa=cards.cfa_of(header, axes),
         native={"fits": (path, index)},
     )
+
+
+def _flagged(path: Path, hdus: Any, index: int, request: Request) -> Pixels | None:
+    if (number := choosing.quality_of(hdus, index)) is None:
+        return None
+    return mapped(_image(path, hdus, number, request).pixels, _is_set, np.dtype(bool))
+
+
+def _is_set(flags: np.ndarray) -> np.ndarray:
+    return flags != 0
 
 
 def read(path: Path, request: Request) -> list[Image]:
@@ -82,6 +93,11 @@ def read(path: Path, request: Request) -> list[Image]:
             contents.append("the other extensions")
         extras = dict.fromkeys(contents, "fits")
         return [
-            replace(_image(path, hdus, index, request), cautions=cautions + doubts, extras=extras)
+            replace(
+                _image(path, hdus, index, request),
+                cautions=cautions + doubts,
+                extras=extras,
+                flagged=_flagged(path, hdus, index, request),
+            )
             for index in chosen
         ]

@@ -1,0 +1,211 @@
+"""Measures the noise in 8x8 blocks.
+
+A block's high frequencies hold the noise, and its middle ones tell whether it also holds texture.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from skellamctl.core.cosines import block_cosines
+from skellamctl.core.haar import local_mean
+from skellamctl.noise.calibration.points import NoisePoints, by_brightness
+from skellamctl.runtime.jit import kernel
+
+FEWEST = 4  # Blocks, to measure anything.
+_SIDES = {1: 16, 2: 8}
+_FLAT = 1.5  # Middle over high frequencies, below which a block counts as flat.
+_POINT = 0.25  # Of a block's contrast in one pixel, from which it shows a point.
+_ROUNDING = 1e-10  # Of the low frequencies' power: what single precision leaves in the high ones.
+_CHANCE = 3.0  # Standard errors.
+_OUTLIER = 5.0  # Times the upper quartile of like blocks' power: a spike, even among few photons.
+_LEAST_GROUP = 8
+# The share of the middle frequencies' excess that texture typically puts into the high ones, the
+# excess beyond which that grows no more, and what may be there unseen.
+_SPILL, _MOST_EXCESS, _UNSEEN = 0.1, 3.0, 0.03
+
+
+@kernel
+def _peak_shares(values: np.ndarray, members: np.ndarray) -> np.ndarray:
+    shares = np.empty(len(members))
+    for number, member in enumerate(members):
+        total = squares = lowest = highest = 0.0
+        for value in values[member]:
+            total, squares = total + value, squares + value * value
+            lowest, highest = min(lowest, value), max(highest, value)
+        mean = total / values.shape[1]
+        shares[number] = max(highest - mean, mean - lowest) ** 2 / (squares - mean * total)
+    return shares
+
+
+@cache
+def band_means(ndim: int) -> np.ndarray:
+    """The matrix that averages a block's power over each of `Blocks.bands`."""
+    rank = np.indices((_SIDES[ndim],) * ndim).sum(0).ravel()
+    bands = np.array(
+        [(rank > 0) & (rank < 3), (rank > 1) & (rank < 8), rank >= 8, rank >= 11], np.float32
+    )
+    return (bands / bands.sum(1, keepdims=True)).T
+
+
+@dataclass(frozen=True)
+class Blocks:
+    mean: np.ndarray
+    bands: np.ndarray  # Mean squares at low, middle, high and the very highest frequencies.
+    power: np.ndarray  # At every frequency.
+    values: np.ndarray  # Less each block's first.
+    ndim: int
+    grids: Sequence[np.ndarray]  # The means of all blocks, usable or not, as they lie in patches.
+    usable: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    @property
+    def freedom(self) -> int:
+        return int(np.count_nonzero(band_means(self.ndim)[:, 2]))
+
+    @property
+    def low(self) -> np.ndarray:
+        return self.bands[:, 0]
+
+    @property
+    def middle(self) -> np.ndarray:
+        return self.bands[:, 1]
+
+    @property
+    def high(self) -> np.ndarray:
+        return self.bands[:, 2]
+
+    @property
+    def size(self) -> int:
+        return self.power.shape[1]
+
+    @cached_property
+    def around(self) -> np.ndarray:
+        """The mean of each block's neighbours, which does not share its noise."""
+        means = []
+        for grid in self.grids:
+            parts = np.nan_to_num(grid), (grid == grid).astype(float)
+            sums, weights = (local_mean(np.pad(a, 1), 1)[1:-1, 1:-1] - a / 4 for a in parts)
+            means.append(np.where(weights > 0.01, sums / np.maximum(weights, 0.01), grid))
+        return np.concatenate(means, axis=None)[self.usable]
+
+    def are_points(self, members: np.ndarray) -> np.ndarray:
+        return _peak_shares(self.values, members) > _POINT
+
+    def flat(
+        self, members: np.ndarray, noise: np.ndarray | float, share: float = 0.15
+    ) -> np.ndarray:
+        """Those of `members` with no texture, or else the flattest `share` of them."""
+        texture = self.middle[members] / noise
+        rank = min(int(len(members) * share) + 2, len(members) - 1)
+        flat = members[texture <= _FLAT]
+        return flat if len(flat) > rank else members[texture <= np.partition(texture, rank)[rank]]
+
+
+@kernel
+def _flattened(patch: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's first pixel, and the block less that, so an offset swamps no precision."""
+    height = min(side, len(patch))
+    down, across = len(patch) // height, patch.shape[1] // side
+    firsts = np.empty(down * across)
+    values = np.empty((down * across, height * side), patch.dtype)
+    for number in range(down * across):
+        top, left = number // across * height, number % across * side
+        firsts[number] = first = patch[top, left]
+        for y in range(height):
+            for x in range(side):
+                values[number, np.uint64(y * side + x)] = (
+                    patch[top + y, np.uint64(left + x)] - first
+                )
+    return firsts, values
+
+
+def _all_blocks(patches: Sequence[np.ndarray]) -> Blocks:
+    ndim = 2 if all(patch.ndim == 2 and min(patch.shape) >= _SIDES[2] for patch in patches) else 1
+    if ndim == 1:
+        patches = [(p if p.shape[-1] >= p.shape[0] else p.T).reshape(1, -1) for p in patches]
+    side = _SIDES[ndim]
+    parts = [_flattened(np.require(patch, requirements=["C", "W"]), side) for patch in patches]
+    firsts, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    spectra = values @ block_cosines(side, ndim).T
+    mean = firsts + spectra[:, 0] / side ** (ndim / 2)
+    power = np.square(spectra, out=spectra)
+    bands = (power @ band_means(ndim)).astype(float)
+    ends = np.cumsum([len(first) for first, _ in parts])
+    grids = [
+        mean[end - len(first) : end].reshape(-1, patch.shape[1] // side)
+        for patch, (first, _), end in zip(patches, parts, ends, strict=True)
+        if len(first)
+    ]
+    return Blocks(mean, bands, power, values, ndim, grids, np.ones(len(mean), bool))
+
+
+def cut_blocks(patches: Sequence[np.ndarray], noise: Sequence[np.ndarray] | None = None) -> Blocks:
+    """The blocks of 1-D or 2-D patches, but for those that are constant or have missing pixels.
+
+    If the patches' `noise` is known apart from the scene, the power is taken from that.
+    """
+    blocks = _all_blocks(patches)
+    heard = blocks if noise is None else _all_blocks(noise)
+    usable = heard.high > _ROUNDING * heard.low  # False for NaN too.
+    kept = slice(None) if usable.all() else usable
+    return replace(
+        blocks,
+        mean=blocks.mean[kept],
+        bands=heard.bands[kept],
+        power=heard.power[kept],
+        values=blocks.values[kept],
+        usable=usable,
+    )
+
+
+def _without_texture(blocks: Blocks, members: np.ndarray) -> np.ndarray:
+    """Of blocks that are about equally bright, those whose high frequencies hold only noise."""
+    high = blocks.high[members]
+    members = members[high <= _OUTLIER * np.quantile(high, 0.75)]
+    high = blocks.high[members]
+    # Among few photons, a large one raises all of its block's frequencies. Choosing the flat
+    # blocks would then choose the quiet ones, so none is left out while the whole is white.
+    excess = blocks.middle[members] - high
+    if excess.mean() <= _UNSEEN * high.mean() + min(
+        _CHANCE * excess.std() / np.sqrt(len(members)), (_FLAT - 1) / 2 * high.mean()
+    ):
+        return members
+    flat = blocks.flat(members, float(np.median(high)))
+    flat = blocks.flat(members, float(blocks.high[flat].mean()))
+    spread = np.sqrt(2 / (len(flat) * blocks.freedom))
+    return members if high.mean() <= (1 + spread) * blocks.high[flat].mean() else flat
+
+
+def block_points(blocks: Blocks) -> NoisePoints:
+    # The high frequencies weigh a block's pixels unevenly, and its brightness must do the same.
+    cosines = block_cosines(_SIDES[blocks.ndim], blocks.ndim)
+    weights = band_means(blocks.ndim)[:, 2] @ np.square(cosines)
+    brightness = blocks.mean + blocks.values @ (weights - 1 / blocks.size)
+    # Sorted by their own means, blocks would be sorted by their noise, whose skew would then pass
+    # for the line's slope. So go by the neighbours, wherever they are as bright.
+    error = np.sqrt(np.maximum(blocks.high, np.median(blocks.high)) / blocks.size)
+    alike = abs(blocks.mean - blocks.around) < _CHANCE * error
+    rows, columns = [], (brightness, blocks.high, blocks.middle, blocks.bands[:, 3])
+    for members in by_brightness(np.where(alike, blocks.around, blocks.mean), _LEAST_GROUP):
+        flat = _without_texture(blocks, members)
+        rows.append([len(flat), *(column[flat].mean() for column in columns)])
+    count, mean, high, middle, corner = np.transpose(rows)
+    # Smooth shapes fill the middle frequencies and never reach the high ones, which stay level.
+    reaching = _UNSEEN + 2 * np.maximum(high / np.maximum(corner, _ROUNDING * high) - 1, 0)
+    texture = np.minimum(_SPILL * np.clip(middle / high - 1, 0, _MOST_EXCESS), reaching)
+    return NoisePoints(mean, high, count * blocks.freedom, texture, corner)
+
+
+def dark_skew(blocks: Blocks) -> tuple[float, float, int]:
+    """In the darker, flatter blocks: the mean, the noise's third moment, and the pixels used."""
+    darker = np.argsort(blocks.mean)[: max(len(blocks) // 3, 1)]
+    texture = blocks.low[darker]
+    darker = darker[texture <= _OUTLIER * np.median(texture)]
+    values, size = blocks.values[darker].astype(float), blocks.size
+    cubes = np.mean((values - values.mean(1, keepdims=True)) ** 3)
+    return float(blocks.mean[darker].mean()), cubes * size**2 / (size - 1) / (size - 2), values.size

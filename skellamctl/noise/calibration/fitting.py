@@ -1,0 +1,250 @@
+"""Chooses among the explanations of an image's noise, the plainest first.
+
+A scene can only add to a measurement of the noise, so of several the least is believed. Where no
+explanation fits, the one that removes less is taken, with a caution that names the cause.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skellamctl.core.risk import Correlation
+from skellamctl.model.detector import Detector
+from skellamctl.noise.calibration import checking, frames, line
+from skellamctl.noise.calibration.blocks import (
+    FEWEST,
+    Blocks,
+    block_points,
+    cut_blocks,
+    dark_skew,
+)
+from skellamctl.noise.calibration.checking import Verdict, explained_share
+from skellamctl.noise.calibration.correlation import STRONG, neighbour_correlation
+from skellamctl.noise.calibration.periodic import periodic_points
+from skellamctl.noise.calibration.points import NoisePoints, quantile
+from skellamctl.noise.calibration.sky import Sky, measure_sky
+
+Patches = Sequence[np.ndarray]
+
+_CLEARLY_LESS = 0.85  # Of the blocks' variance, for another measurement to replace theirs.
+_NOTABLE_CORRELATION = 0.1
+_POOR_FIT, _WRONG_STATEMENT = 0.2, 0.35  # Misfits; a user's own figures get more room.
+_FEW_PIXELS = 500  # Degrees of freedom, which give a variance to 6%.
+_NEARLY_ALL = 0.95
+_SOME = 0.25  # Of the pixels: where the line is kept below the noise, or counts explain it.
+_NEAR = 2.0  # Times the noise of counts: where nothing else fits, that is near enough.
+_FAINT_SOURCES = 1.3  # What the sources that are too faint to avoid add to the sky's variance.
+_DIM_SKY = 25  # Photons. No camera's offset is this small and equal to its read variance too.
+_SKY_PHOTONS = 6  # At least, so that on a crowded sky the gain errs low.
+
+
+@dataclass(frozen=True)
+class DetectorFit:
+    detector: Detector
+    points: NoisePoints | None = None  # None when the data agreed with what was assumed.
+    cautions: tuple[str, ...] = ()
+    holds: bool = True  # The detector explains the noise, so errors can be estimated from it.
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    points: NoisePoints
+    correlation: Correlation = (0.0, 0.0)
+    ignores_scene: bool = False  # No fine structure can have entered it.
+
+
+def _from_blocks(blocks: Blocks) -> _Evidence:
+    points = block_points(blocks)
+    correlation, boost = neighbour_correlation(blocks, points)
+    if any(correlation):
+        return _Evidence(replace(points, variance=points.variance * boost, texture=0), correlation)
+    # White noise is level, so whatever falls towards the highest frequencies is texture.
+    finest = points.at_finest
+    falls = finest.variance < points.variance * (1 - 3 * np.sqrt(2 / finest.freedom))
+    return _Evidence(replace(points, variance=np.where(falls, finest.variance, points.variance)))
+
+
+def _least_noise(patches: Patches, blocks: Blocks, pairs: Patches) -> _Evidence:
+    best = _from_blocks(blocks)
+    if pairs and len(differences := frames.difference_blocks(pairs)) >= max(
+        len(blocks) / 8, FEWEST
+    ):
+        between = _from_blocks(differences)
+        if between.points.over(best.points) < 1 / _CLEARLY_LESS:
+            best = replace(between, ignores_scene=True)
+    under = periodic_points(patches)
+    if under is not None and under.over(best.points) < _CLEARLY_LESS:
+        return _Evidence(under, ignores_scene=True)
+    return best
+
+
+def _is_crowded(evidence: _Evidence, sky: Sky | None) -> bool:
+    """Sparse events that are wider than the noise between them have come through the optics."""
+    wide = min(evidence.correlation) > _NOTABLE_CORRELATION and not evidence.ignores_scene
+    return sky is not None and sky.is_quiet and sky.is_white and wide
+
+
+def _explains(detector: Detector, verdict: Verdict, evidence: _Evidence, sky: Sky | None) -> bool:
+    """Whether the noise is this detector's, and whatever the blocks show besides is the scene."""
+    if sky is not None and sky.is_quiet and not evidence.ignores_scene:
+        dim, crowded = sky.points.typical < _DIM_SKY * detector.gain**2, _is_crowded(evidence, sky)
+        room = _FAINT_SOURCES if crowded else 1
+        if (dim or crowded) and checking.is_near(sky.points, detector, room):
+            return True
+    if max(evidence.correlation) > STRONG:  # Or a smooth texture, over this noise as a floor.
+        return explained_share(evidence.points.at_finest, detector) > _NEARLY_ALL
+    if verdict == Verdict.TEXTURED and not evidence.ignores_scene:
+        return not checking.has_level_excess(evidence.points, detector)
+    return explained_share(evidence.points, detector) > _NEARLY_ALL
+
+
+def _correlation_caution(evidence: _Evidence) -> tuple[str, ...]:
+    if (most := max(evidence.correlation)) <= _NOTABLE_CORRELATION:
+        return ()
+    return (
+        f"noise is correlated between neighbours ({most:.2f}), as after resampling; only auto, "
+        "context and learned allow for that, so prefer the raw data"
+        + "; if this is raw, fine texture was taken for noise: give --gain and --offset"
+        * (not evidence.ignores_scene),
+    )
+
+
+def _poor_fit(cause: str) -> tuple[str, ...]:
+    return (f"poor noise fit: {cause}; give --gain and --offset, or --calibration",)
+
+
+def _checked(detector: Detector, points: NoisePoints, lowered: bool) -> DetectorFit:
+    """A fitted detector with its cautions; if it fits badly and is to be `lowered`, less of it."""
+    if (gap := line.misfit(points, detector)) < _POOR_FIT:
+        few = points.freedom.sum() <= _FEW_PIXELS
+        return DetectorFit(
+            detector, points, _poor_fit("the fitted gain rests on few pixels") * int(few)
+        )
+    if lowered:
+        implied = np.maximum(detector.variance_at(points.mean), points.variance / 2)
+        share = min(quantile(points.variance / implied, points.freedom, _SOME), 1)
+        read_noise = detector.read_noise * math.sqrt(share)
+        detector = replace(detector, gain=detector.gain * share, read_noise=read_noise)
+    cause = (
+        f"the noise does not rise in step with the light, and the fitted gain is off by {gap:.0%}"
+    )
+    return DetectorFit(detector, points, _poor_fit(cause), holds=False)
+
+
+def _stated(given: Detector, evidence: _Evidence, unit: float) -> DetectorFit:
+    detector = _in_units(given, 1 / unit)
+    gap, cautions = line.misfit(evidence.points, detector), _correlation_caution(evidence)
+    if gap > _WRONG_STATEMENT:
+        cautions += (
+            f"poor noise fit: the noise is {gap:.0%} or more off what gain {given.gain:g} "
+            f"and offset {given.offset:g} imply; check them, or leave them out",
+        )
+    detector = replace(detector, correlation=evidence.correlation)
+    return DetectorFit(detector, evidence.points, cautions, gap <= _WRONG_STATEMENT)
+
+
+def _fitted(
+    patches: Patches,
+    blocks: Blocks,
+    evidence: _Evidence,
+    sky: Sky | None,
+    offset: float | None,
+    read_noise: float | None,
+) -> DetectorFit:
+    span = line.span_of(patches)
+    if sky is not None and _is_crowded(evidence, sky):
+        steepest = math.sqrt(sky.points.typical / _SKY_PHOTONS)
+        detector = line.fit_line(sky.points, span, offset, read_noise, steepest)
+        cause = "sources crowd the image, so only the noise between them is measured and removed"
+        return DetectorFit(detector, sky.points, _poor_fit(cause), holds=False)
+    detector = line.fit_line(evidence.points, span, offset, read_noise)
+    if offset is None and read_noise is None and not any(evidence.correlation):
+        detector = line.split_by_skew(detector, *dark_skew(blocks))
+    fit = _checked(replace(detector, correlation=evidence.correlation), evidence.points, True)
+    return replace(fit, cautions=_correlation_caution(evidence) + fit.cautions)
+
+
+def _bridged(patch: np.ndarray) -> np.ndarray:
+    """Scattered gaps leave no block whole. A pixel nearby has the same noise, and stands in."""
+    for step in (2, -3):
+        patch = np.where(np.isnan(patch), np.roll(patch, step, axis=-1), patch)
+    return patch
+
+
+def _in_units(detector: Detector, unit: float) -> Detector:
+    gain, offset, noise = (unit * v for v in (detector.gain, detector.offset, detector.read_noise))
+    return replace(detector, gain=gain, offset=offset, read_noise=noise)
+
+
+def calibrate_image(
+    patches: Patches,
+    gain: float | None,
+    offset: float | None,
+    read_noise: float | None,
+    pairs: Callable[[], Patches] = tuple,
+) -> DetectorFit:
+    """Complete what is known from 1-D or 2-D patches of one channel, with NaN where unusable.
+
+    `pairs` gives patches of two successive frames each, and is called only if they are needed.
+    """
+    # A power of two brings any units into single precision's range, and changes no digit.
+    largest = max(float(np.fmax.reduce(abs(patch), axis=None, initial=0)) for patch in patches)
+    unit = 1.0 if 1e-6 < largest < 1e12 or not largest else 2.0 ** math.frexp(largest)[1]
+    assumed = Detector(gain or 1.0, offset or 0.0, read_noise or 0.0)
+    step = (
+        0 if gain else checking.lattice_step([p - offset for p in patches] if offset else patches)
+    )
+    patches = patches if unit == 1 else [patch / unit for patch in patches]
+    blocks = cut_blocks(patches)
+    if len(blocks) < _SOME * len(blocks.usable):
+        blocks = cut_blocks(patches := [*map(_bridged, patches)])
+    if len(blocks) < FEWEST:
+        if gain or step or not largest:
+            return DetectorFit(assumed)
+        caution = "too little noise to find the gain, so it is taken as 1; give --gain"
+        return DetectorFit(assumed, None, (caution,), holds=False)
+
+    plain = [assumed] if gain or step else []
+    plain += [replace(assumed, gain=step, source="fit")] * (step > 1)
+    verdicts = {}
+    for detector in plain:
+        verdicts[detector] = checking.judge(blocks, _in_units(detector, 1 / unit))
+        if verdicts[detector] == Verdict.AGREES:
+            return DetectorFit(detector)
+    evidence, sky = _least_noise(patches, blocks, [p / unit for p in pairs()]), measure_sky(blocks)
+    measured = [evidence.points, *([sky.points] if sky else [])]
+    verdicts = {
+        detector: verdict
+        for detector, verdict in verdicts.items()
+        if verdict != Verdict.LESS
+        and not any(checking.falls_short(p, _in_units(detector, 1 / unit)) for p in measured)
+    }
+    for detector, verdict in verdicts.items():
+        if _explains(_in_units(detector, 1 / unit), verdict, evidence, sky):
+            return DetectorFit(detector)
+
+    if gain:
+        fit = _stated(assumed, evidence, unit)
+    else:
+        known = (None if value is None else value / unit for value in (offset, read_noise))
+        fit = _fitted(patches, blocks, evidence, sky, *known)
+    assert fit.points is not None
+    fit = replace(fit, detector=_in_units(fit.detector, unit), points=fit.points.in_units(unit))
+    if not gain and not fit.holds:
+        for detector in verdicts:
+            if any(explained_share(p.in_units(unit), detector, _NEAR) for p in measured):
+                cause = "fine structure hides the noise, which is taken for that of plain counts"
+                return DetectorFit(detector, fit.points, _poor_fit(cause), holds=False)
+    return fit
+
+
+def calibrate_frames(
+    stacks: Patches, offset: float | None, read_noise: float | None
+) -> DetectorFit | None:
+    """Fit from stacks of repeated frames; None if the frames do not differ."""
+    points = frames.temporal_points(stacks)
+    if not len(points.mean):
+        return None
+    return _checked(line.fit_line(points, line.span_of(stacks), offset, read_noise), points, False)

@@ -1,0 +1,100 @@
+"""How one pixel differs from the next: in offset, in read noise and in gain.
+
+A few frames measure each pixel roughly. So a pixel keeps its own figure only as far as pixels
+truly differ, unless it stands out beyond all chance.
+"""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from skellamctl.core.haar import local_mean
+from skellamctl.model.detector import Detector
+
+FEWEST_FRAMES = 4
+FEWEST_MOVIE_FRAMES = 8
+_CERTAIN = 5.0  # Standard errors: chance gives that to one pixel in a million.
+_LIKELY = 3.3  # To one in two thousand. Taking a sound pixel for noisy costs little.
+_LEAST_SHARE = 0.1  # Of a measurement's scatter that must be real, for a map to be worth having.
+_UNEVEN_LIGHT = 2.5  # Brightest over darkest, beyond vignetting: a scene, and no flat.
+_SCENE = 0.2  # Correlation of neighbours' departures, from which they are a scene's.
+_DEAD = 0.5  # A response this far from its neighbours' cannot be corrected.
+_HOPELESS = 10.0  # Times the usual read noise.
+_ONE_SIDED = 2.0  # How much more of a pixel's variance may lie above its median than below.
+
+
+def _shrunk(departure: np.ndarray, error: np.ndarray, standing: np.ndarray) -> np.ndarray:
+    """`departure` has the variance `error` by chance. Those `standing` out stay as they are."""
+    ordinary = ~standing & (departure == departure)
+    if not ordinary.any():
+        return np.nan_to_num(departure)
+    chance = float(np.broadcast_to(error, departure.shape)[ordinary].mean())
+    real = float(np.square(departure[ordinary]).mean()) - chance
+    if real <= chance * (_LEAST_SHARE + _CERTAIN * math.sqrt(2 / ordinary.sum())):
+        return np.where(standing, departure, 0)
+    return np.nan_to_num(np.where(standing, departure, departure * real / (real + error)))
+
+
+def _chance_ratio(freedom: float, errors: float) -> float:
+    """What chance makes of a variance, so many standard errors up (Wilson and Hilferty)."""
+    return (1 - 2 / (9 * freedom) + errors * math.sqrt(2 / (9 * freedom))) ** 3
+
+
+def dark_maps(
+    mean: np.ndarray, variance: np.ndarray, frames: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From each pixel's mean and variance in the dark: its offset, read noise, and if it is bad."""
+    typical = float(np.nanmedian(variance)) / _chance_ratio(frames - 1, 0)
+    noisy = variance > typical * _chance_ratio(frames - 1, _CERTAIN)
+    usual = float(np.nanmean(variance[~noisy]))
+    read = usual + _shrunk(variance - usual, np.array(2 * usual**2 / (frames - 1)), noisy)
+    level = float(np.nanmedian(mean))
+    hot = abs(mean - level) > _CERTAIN * np.sqrt(read / frames)
+    level = float(np.nanmean(mean[~hot])) if not hot.all() else level
+    offset = level + _shrunk(mean - level, read / frames, hot)
+    return offset, np.sqrt(read), (read > _HOPELESS**2 * max(usual, 1 / 12)) | (mean != mean)
+
+
+def response_map(photons: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each pixel's gain over its neighbours', and if it is bad, from a mean of flats.
+
+    None if the light is not even enough to tell pixels from the scene.
+    """
+    darkest, level, brightest = np.nanquantile(photons, (0.05, 0.5, 0.95))
+    if not 0 < brightest < _UNEVEN_LIGHT * darkest:
+        return None
+    light = local_mean(np.nan_to_num(photons, nan=level), 3)
+    dead = ~(abs(photons / light - 1) < _DEAD)
+    light = local_mean(np.where(dead, light, photons), 3)
+    departure = np.where(dead, 0, photons / light - 1)
+    # A sensor's columns or rows may differ as wholes, but a scene is smooth along both.
+    turned = (np.moveaxis(departure, axis, 0) for axis in range(departure.ndim))
+    if min((d[1:] * d[:-1]).mean() for d in turned) > _SCENE * np.square(departure).mean():
+        return None
+    error = np.nan_to_num(variance) / light**2
+    return 1 + _shrunk(departure, error, abs(departure) > _CERTAIN * np.sqrt(error)), dead
+
+
+def _median_around(values: np.ndarray, places: tuple[np.ndarray, ...]) -> np.ndarray:
+    around = sliding_window_view(np.pad(values, 1, "reflect"), (3, 3))[places]
+    return np.sort(around.reshape(-1, 9))[:, 4]
+
+
+def excess_variance(frames: np.ndarray, detector: Detector) -> np.ndarray:
+    """What each pixel of a movie has beyond the detector's noise; 0 for most.
+
+    Motion and flashes also change a pixel, but its neighbours with it, and flashes only upwards.
+    """
+    freedom = 2 * (len(frames) - 1) / 3  # Successive differences share frames.
+    variance = np.nan_to_num(np.square(np.diff(frames, axis=0)).mean(0) / 2)
+    line = np.maximum(np.nan_to_num(detector.variance_at(frames.mean(0))), detector.gain**2)
+    limit = _chance_ratio(freedom, _LIKELY)
+    places = np.nonzero(variance > limit * line)
+    usual = np.maximum(line[places], _median_around(variance, places))
+    series = frames[:, places[0], places[1]]
+    below = 2 * np.square(np.minimum(series - np.median(series, axis=0), 0)).mean(0)
+    own = np.minimum(variance[places], (1 + _ONE_SIDED) * below)
+    excess = np.zeros(variance.shape, np.float32)
+    excess[places] = np.where(own > limit * usual, own - line[places], 0)
+    return excess
