@@ -4,7 +4,7 @@ import warnings
 
 import click
 
-from benchmarks import detectors, large, quality, real, speed, trust
+from benchmarks import detectors, large, quality, real, showcase, speed, trust
 from benchmarks.common import Skipped
 
 SUITES = {
@@ -15,17 +15,18 @@ SUITES = {
     "trust": (trust.nothing_invented, trust.own_error, trust.cameras),
     "detectors": (detectors.no_options,),
     "large": (large.scaling, large.bounded_memory),
-    "all-peers": (quality.peers_on_both_sets,),
+    "all-peers": (quality.peers_on_both_sets, real.real_peers),
+    "picture": (showcase.readme_picture,),
 }
 
 
 @click.command()
 @click.argument("names", nargs=-1)
 def main(names: tuple[str, ...]) -> None:
-    """Run suites or single benchmarks by name; by default all but all-peers, which takes hours."""
+    """Run suites or single benchmarks by name; by default all but all-peers and picture."""
     warnings.simplefilter("ignore")
     known = {**{each.__name__: (each,) for suite in SUITES.values() for each in suite}, **SUITES}
-    for name in names or [*SUITES][:-1]:
+    for name in names or [name for name in SUITES if name not in ("all-peers", "picture")]:
         if name not in known:
             raise click.BadParameter(f"{name}: choose from {', '.join(known)}")
         for benchmark in known[name]:

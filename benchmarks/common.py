@@ -29,7 +29,7 @@ def pictures(name: str) -> list[np.ndarray]:
 
 
 def noisy(
-    clean: np.ndarray, snr_db: float | None = None, peak: float = 0
+    clean: np.ndarray, snr_db: float | None = None, peak: float = 0, seed: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """Intensity and counts. Every method, here and in the peers' figures, meets these draws."""
     scale = (
@@ -37,7 +37,7 @@ def noisy(
         if snr_db is None
         else 10 ** (snr_db / 10) * clean.sum() / (clean**2).sum()
     )
-    return scale * clean, np.random.default_rng(1).poisson(scale * clean)
+    return scale * clean, np.random.default_rng(seed).poisson(scale * clean)
 
 
 def snr(truth: np.ndarray, estimate: np.ndarray) -> float:

@@ -15,9 +15,14 @@ SETS = ("paper", "poisson_set")
 OURS = {name: partial(denoise, method=name) for name in ("auto", "learned", "context", "sh")}
 
 
+def _seeds(level: float) -> range:
+    """In the dark, one draw's mean over a set is uncertain by 0.1 dB."""
+    return range(2, 5 if level < 0 else 3)
+
+
 def _mean_snr(denoiser: peers.Denoiser | None, images: Sequence[np.ndarray], level: float) -> float:
     """None stands for the blur that is tuned on the answer."""
-    pairs = [noisy(image, level) for image in images]
+    pairs = [noisy(image, level, seed=seed) for image in images for seed in _seeds(level)]
     return float(
         np.mean([snr(f, denoiser(z) if denoiser else peers.tuned_blur(z, f)) for f, z in pairs])
     )

@@ -6,6 +6,7 @@ import imageio.v3 as iio
 import numpy as np
 import tifffile
 from astropy.io import fits
+from scipy import ndimage
 from skimage import data, transform
 
 HERE = Path(__file__).parent
@@ -58,16 +59,52 @@ def thyroid() -> np.ndarray:
         1.6 * (blob(96, 68, 34, 13) + blob(92, 124, 36, 13) + 0.5 * blob(120, 96, 8, 20)), 1
     )
     uptake = 0.06 + lobes * (1 - 0.7 * blob(104, 68, 7, 7)) + 0.7 * blob(70, 126, 4, 4)
-    return np.rint(255 * uptake / uptake.max()).astype(np.uint8)
+    return _bytes(uptake)
+
+
+def _bytes(light: np.ndarray) -> np.ndarray:
+    return np.rint(255 * light / light.max()).astype(np.uint8)
+
+
+def cell_phantom(rng: np.random.Generator) -> np.ndarray:
+    """A stained cell: its nucleus, fibres that fan out from beside it, and vesicles."""
+    y, x = np.mgrid[-128:128, -128:128]
+    angle, radius = np.arctan2(y, x), np.hypot(y, x)
+    body = radius < 98 + 14 * np.cos(3 * angle + 1) + 7 * np.sin(5 * angle)
+    nucleus = np.hypot((y + 8) / 26, (x - 12) / 34) < 1
+    marks = np.zeros(body.shape)
+    steps = np.arange(0, 150, 0.25)
+    for heading, bend in zip(rng.uniform(0, 7, 44), rng.normal(0, 0.004, 44), strict=True):
+        path = (steps * np.exp(1j * (heading + bend * steps))) + complex(100, 145)
+        np.add.at(marks, tuple(np.clip([path.imag, path.real], 0, 255).astype(int)), steps / 700)
+    marks[tuple(rng.integers(256, size=(2, 130)))] += 9
+    chromatin = 0.7 + 1.5 * ndimage.gaussian_filter(rng.normal(size=body.shape), 2.5)
+    light = 0.03 + body * np.where(nucleus, chromatin, 0.12 + marks)
+    return _bytes(ndimage.gaussian_filter(light, 1.1))
+
+
+def galaxy_cluster(rng: np.random.Generator) -> np.ndarray:
+    """Tilted exponential discs, the largest with two arms, and foreground stars."""
+    light, (y, x) = np.full((256, 256), 0.02), np.indices((256, 256))
+    for size in (16, 9, *rng.uniform(1, 5, 30)):
+        place = (x - rng.uniform(20, 236) + 1j * (y - rng.uniform(20, 236))) * np.exp(
+            1j * rng.uniform(0, 3)
+        )
+        disc = (place.real + 1j * place.imag / rng.uniform(0.4, 1)) / size
+        arms = (
+            (size > 8) * np.tanh(abs(disc)) * np.cos(2 * np.angle(disc) - 5 * np.log1p(abs(disc)))
+        )
+        light += rng.uniform(0.3, 1) * np.exp(-abs(disc)) * (1 + 0.8 * arms)
+    light[tuple(rng.integers(256, size=(2, 25)))] += rng.uniform(0.5, 5, 25)
+    return _bytes(ndimage.gaussian_filter(light, 0.9))
 
 
 def main() -> None:
     rng = np.random.default_rng(0)
     for folder in ("clean", "noisy"):
         (HERE / folder).mkdir(exist_ok=True)
-    cell = data.cell()[210:530, 230:550]
-    stars = data.hubble_deep_field()[180:436, 320:576, 1]
-    clean = {"camera": data.camera()[60:316, 150:406], "cell": cell, "galaxies": stars}
+    cell, stars = (scene(np.random.default_rng(1)) for scene in (cell_phantom, galaxy_cluster))
+    clean = {"coins": data.coins()[30:286, 10:266], "cell": cell, "galaxies": stars}
     for name, picture in {**clean, "thyroid": thyroid()}.items():
         iio.imwrite(HERE / f"clean/{name}.png", picture)
     sky(rng)

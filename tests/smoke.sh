@@ -3,7 +3,7 @@
 # Each floor is about 0.15 dB and 0.005 under what the method gives.
 set -eu
 skellamctl=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
-clean=$(cd "$(dirname "$0")/../sample_images/clean" && pwd)/camera.png
+clean=$(cd "$(dirname "$0")/../sample_images/clean" && pwd)/coins.png
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"

@@ -92,7 +92,7 @@ def test_signals(rng):
     light = np.repeat(rng.uniform(1, 30, 16), 128)
     counts = rng.poisson(light)
     assert (
-        score(light, denoise(counts)).snr_db > score(light, denoise(counts, method="sh")).snr_db + 2
+        score(light, denoise(counts)).snr_db > score(light, denoise(counts, method="sh")).snr_db + 3
     )
 
 

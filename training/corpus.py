@@ -7,27 +7,62 @@ from pathlib import Path
 
 import numpy as np
 import skimage.data
+import tifffile
 from PIL import Image
 
 from training.synthetic import SCENES
 
-# Kind of picture: (share of the training patches, number of scenes if synthetic).
-KINDS = {
-    "photos": (0.36, 0),
-    "flowers": (0.12, 0),
-    "nuclei": (0.03, 0),
-    "dead_leaves": (0.17, 1200),
-    "stripes": (0.07, 500),
-    "labyrinth": (0.03, 150),
-    "clouds": (0.04, 200),
-    "spots": (0.07, 500),
-    "filaments": (0.05, 400),
-    "cells": (0.06, 400),
+# Kind of picture: its share of the training patches.
+SHARES = {
+    "photos": 0.31,
+    "flowers": 0.08,
+    "nuclei": 0.02,
+    "fluorescence": 0.13,
+    "electrons": 0.04,
+    "radiographs": 0.02,
+    "dead_leaves": 0.14,
+    "stripes": 0.06,
+    "labyrinth": 0.03,
+    "clouds": 0.04,
+    "spots": 0.05,
+    "filaments": 0.04,
+    "cells": 0.04,
 }
+_SCENES_PER_SHARE = 6000
+# Keep the pictures behind sample_images/ out of this list.
 _SCIKIT_IMAGE = (
-    "astronaut.png brick.png camera.png cell.png chelsea.png coffee.png grass.png gravel.png "
-    "hubble_deep_field.jpg ihc.png retina.jpg rocket.jpg text.png"
+    "astronaut.png brick.png chelsea.png coffee.png grass.png gravel.png ihc.png retina.jpg "
+    "rocket.jpg text.png"
 )
+_CELLPROFILER = "Fly Human Speckles Colocalization VitraImages CometAssay"
+_NEUBIAS = (
+    "tub_h2b_cecog nuclear_protein dapi_tublin hela-cells cell_dna_mts_actin rat_hippocampal "
+    "bacteria_cords xyc_8bit__membranes_nuclei xyc_16bit__nup_nuclei golgi_bfa_sum nuclei_PLK1"
+)
+# Patterns of files, and the sizes at which to take them. Shrinking hides a source's own noise.
+_FILES = {
+    "flowers": (["flowers/flower_photos/*/*[02468].jpg", "flowers/*/*/*[02468]_n.jpg"], (0.7,)),
+    "nuclei": (["nuclei/stage1_train/*/images/*.png"], (0.5,)),
+    "fluorescence": (
+        [
+            "cell_painting/tests/data/cytotable/*/images/orig/*",
+            "cell_painting/tests/data/cytotable/*/Plate_2_images/*",
+            *(f"cellprofiler/Example{name}/images/*" for name in _CELLPROFILER.split()),
+            *(f"neubias/image_data/*{name}*.tif" for name in _NEUBIAS.split()),
+        ],
+        (0.5, 0.33),
+    ),
+    "electrons": (
+        [
+            "nasa/benchmark_segmentation_data/*/train/*",
+            "axons/sub-*/micr/*.png",
+            "neubias/image_data/xy_8bit__em_*.tif",
+        ],
+        (0.5, 0.3),
+    ),
+    "radiographs": (["chest/png/*.png"], (0.35,)),
+}
+_SMALLEST = 128
 
 
 def _photo_paths(sources: Path) -> list[Path]:
@@ -43,36 +78,49 @@ def _photo_paths(sources: Path) -> list[Path]:
     return [*sorted((sources / "gb82/png").glob("*.png")), *filter(Path.exists, free), *bundled]
 
 
+def _planes(path: Path) -> list[np.ndarray]:
+    """A picture in grey, or the first few planes of a TIFF."""
+    if not path.suffix.lower().startswith(".tif"):
+        return [np.asarray(Image.open(path).convert("RGB").convert("F"))]
+    values = tifffile.imread(path).astype(np.float32)
+    values = values.mean(-1) if values.shape[-1] <= 4 else values
+    return list(values.reshape(-1, *values.shape[-2:])[:4])
+
+
 def _shrunk(path: Path, factors: tuple[float, ...]) -> Iterator[np.ndarray]:
-    """Grey copies at several sizes; shrinking hides the source's own noise and JPEG blocks."""
-    picture = Image.open(path).convert("RGB").convert("F")
-    for factor in factors:
-        size = (round(picture.width * factor), round(picture.height * factor))
-        if min(size) >= 128:
-            yield np.maximum(np.asarray(picture.resize(size, Image.Resampling.BICUBIC)), 0)
+    for plane in map(Image.fromarray, _planes(path)):
+        for factor in factors:
+            size = (round(plane.width * factor), round(plane.height * factor))
+            if min(size) >= _SMALLEST:
+                yield np.maximum(np.asarray(plane.resize(size, Image.Resampling.BICUBIC)), 0)
+
+
+def _without_offset(picture: np.ndarray) -> np.ndarray:
+    return np.maximum(picture - 0.9 * np.quantile(picture, 0.01), 0)
 
 
 def _pictures(kind: str, sources: Path) -> Iterator[list[np.ndarray]]:
     """One list per source picture, so that its copies stay on one side of the split."""
     if kind == "photos":
         yield from (list(_shrunk(path, (1, 0.75, 0.55, 0.4))) for path in _photo_paths(sources))
-    elif kind == "flowers":
-        paths = sorted((sources / "flowers/flower_photos").glob("*/*.jpg"))
-        yield from (list(_shrunk(path, (0.7,))) for path in paths[::2])
-    elif kind == "nuclei":
-        paths = sorted((sources / "nuclei/stage1_train").glob("*/images/*.png"))
-        yield from (list(_shrunk(path, (0.5,))) for path in paths)
+        streets = sorted((sources / "opensfm/data/lund/images").glob("*.jpg"))
+        yield from (list(_shrunk(path, (0.6,))) for path in streets)
+    elif kind in _FILES:
+        patterns, factors = _FILES[kind]
+        for path in sorted({path for pattern in patterns for path in sources.glob(pattern)}):
+            copies = _shrunk(path, factors)
+            yield list(map(_without_offset, copies) if kind == "fluorescence" else copies)
     else:
-        rng = np.random.default_rng(list(KINDS).index(kind))
-        yield from ([SCENES[kind](rng)] for _ in range(KINDS[kind][1]))
+        rng = np.random.default_rng([1, list(SHARES).index(kind)])
+        yield from ([SCENES[kind](rng)] for _ in range(round(SHARES[kind] * _SCENES_PER_SHARE)))
 
 
 def main(sources: Path, target: Path) -> None:
     arrays = {}
-    for kind in KINDS:
+    for kind in SHARES:
         for number, copies in enumerate(_pictures(kind, sources)):
             split = "validation" if number % 12 == 5 else "training"
-            for copy, picture in enumerate(copies):
+            for copy, picture in enumerate(filter(np.any, copies)):
                 scaled = 1000 * (picture / picture.max())
                 arrays[f"{split}/{kind}/{number}.{copy}"] = scaled.astype(np.float16)
     np.savez(target, **arrays)

@@ -1,4 +1,4 @@
-"""Writes a checkpoint as ONNX: ``python -m training.export checkpoint.pt general.onnx``."""
+"""Writes a checkpoint as ONNX: ``python -m training.export checkpoint.pt network.onnx``."""
 
 import sys
 from pathlib import Path
@@ -28,11 +28,11 @@ def main(checkpoint: Path, target: Path) -> None:
     sizes = {2: "height", 3: "width"}
     torch.onnx.export(
         network,
-        (torch.ones(1, 1, 64, 64), torch.zeros(1, 2, 1, 1)),
+        (*torch.ones(2, 1, 1, 64, 64), torch.zeros(1, 1, 1, 1), torch.zeros(1, 2, 1, 1)),
         target,
-        input_names=["counts", "correlation"],
-        output_names=["intensity"],
-        dynamic_axes={"counts": sizes, "intensity": sizes},
+        input_names=["counts", "exposure", "floor", "correlation"],
+        output_names=["rate", "variance"],
+        dynamic_axes=dict.fromkeys(("counts", "exposure", "rate", "variance"), sizes),
         opset_version=17,
         dynamo=False,
     )

@@ -1,9 +1,10 @@
-"""A coarse-to-fine U-Net that decides, scale by scale, how much of the data to keep.
+"""A U-Net that decides, scale by scale, how much of the data to keep.
 
-Every scale sees the counts binned to it. On the way up, the running estimate (of twice the root
-intensity, in which photon noise has unit size) is moved towards those binned counts by a gate
-in [0, 1], and then by a free correction. An open gate passes a bright point unchanged; a shut
-one leaves a flat field flat.
+The U-Net only decides; the estimate is built from the photons. They are binned to ever coarser
+scales, each with a say that lets a star stay out of its sky's mean. On the way back the estimate
+(of twice the root rate, in which photon noise has unit size) is enlarged as a logarithm, moved
+towards that scale's data by a gate, and corrected by a positive factor. An open gate passes a
+bright point unchanged; a shut one leaves a flat field flat; no step can make a rate negative.
 """
 
 import itertools
@@ -12,9 +13,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from training.features import CHANNELS, describe, enlarge
+
 WIDTHS = (32, 64, 96, 128)
 BLOCKS_DOWN = (1, 2, 1, 1)
 BLOCKS_UP = (2, 2, 1, 0)
+_SMOOTHING = (8, 8, 4, 2)  # Bins to a side of the local mean.
+_DECISIONS = 5  # For each bin: gate, correction, say, trust in the correction, log variance.
 
 
 class Block(nn.Module):
@@ -35,67 +40,80 @@ def _blocks(counts: tuple[int, ...]) -> nn.ModuleList:
     )
 
 
-def _enlarge(image: Tensor, factor: int = 2) -> Tensor:
-    return F.interpolate(image, scale_factor=factor, mode="bilinear")
+def _root(counts: Tensor, exposure: Tensor) -> Tensor:
+    return 2 * torch.sqrt(F.relu(counts) / (exposure + 1e-12) + 1e-6)
 
 
-def _describe(sums: Tensor, correlation: Tensor, smoothing: int) -> Tensor:
-    """Half-size inputs: four phases of contrast in units of noise, brightness, correlation."""
-    stable = 2 * torch.sqrt(F.relu(sums + 0.375))
-    local = _enlarge(F.avg_pool2d(stable, smoothing), smoothing)
-    contrast = stable - local
-    contrast = contrast / torch.sqrt(torch.sqrt(1 + contrast * contrast / 64))
-    brightness = F.avg_pool2d(local, 2) - 1.2
-    # Below one photon the root transform shrinks the noise; this restores some of its size.
-    boost = 1 + 1 / (1 + 4 * F.relu(brightness))
-    parts = [
-        F.pixel_unshuffle(contrast, 2) * (0.5 * boost),
-        0.5 * torch.log(F.relu(brightness) + 0.02),
-        boost - 1,
-        3 * correlation + 0 * brightness,
-    ]
-    return torch.cat(parts, 1).contiguous(memory_format=torch.channels_last)
+def _assemble(
+    counts: Tensor, exposure: Tensor, decisions: list[tuple[Tensor, ...]], usuals: list[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The rate and its variance, from each scale's decisions, finest first."""
+    pyramid = [(counts, exposure)]
+    for _, _, say, _, _ in decisions:
+        say = 1.05 * torch.sigmoid(torch.clamp(3 - 2 * say, min=-16))
+        pyramid.append(tuple(F.avg_pool2d(say * part, 2) for part in pyramid[-1]))
+    estimate, log_variance = _root(*map(enlarge, pyramid.pop())), None
+    for scale in reversed(range(len(decisions))):
+        gate, correction, _, trust, doubt = decisions[scale]
+        if log_variance is not None:
+            estimate = torch.exp(enlarge(torch.log(estimate + 0.3))) - 0.3
+        log_variance = doubt if log_variance is None else doubt + enlarge(log_variance)
+        # A bin with less exposure than its neighbours is less evidence, and an empty one none.
+        evidence = torch.log(pyramid[scale][1] / usuals[scale] + 1e-12)
+        gate = torch.sigmoid(2 * gate - 2 + evidence)
+        estimate = F.relu(estimate + gate * (_root(*pyramid[scale]) - estimate)) + 1e-4
+        noise = 0.5 ** (scale + 1) / torch.sqrt(usuals[scale])
+        factor = 1 + correction * 1.135 * torch.sigmoid(2 * trust + 2) * noise / estimate
+        estimate = estimate * (F.elu(4 * factor - 1) + 1) / 4  # The factor, down to a quarter.
+    rate = estimate * estimate / 4
+    passed = torch.exp(torch.clamp(log_variance - 3, -12, 8))
+    return rate, (rate.detach() + 0.02) / usuals[0] * passed
 
 
 class Network(nn.Module):
-    """Maps counts (N, 1, H, W; multiples of 16) and correlation (N, 2, 1, 1) to intensity."""
+    """Gives the rate per unit exposure, and the expected square of its error.
+
+    `counts` and `exposure` are (N, 1, H, W), in multiples of 16. `floor` (N, 1, 1, 1) is the part
+    of the rate that stands for read noise and background; `correlation` is (N, 2, 1, 1).
+    """
 
     def __init__(self) -> None:
         super().__init__()
         pairs = list(itertools.pairwise(WIDTHS))
         self.inlets = nn.ModuleList(
-            nn.Conv2d(8, width, 3 if scale < 2 else 1, padding=int(scale < 2))
+            nn.Conv2d(CHANNELS, width, 3 if scale < 2 else 1, padding=int(scale < 2))
             for scale, width in enumerate(WIDTHS)
         )
         self.down, self.up = _blocks(BLOCKS_DOWN), _blocks(BLOCKS_UP)
         self.reducers = nn.ModuleList(nn.Conv2d(a, b, 2, 2, bias=False) for a, b in pairs)
         self.expanders = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, 2, bias=False) for a, b in pairs)
         self.outlets = nn.ModuleList(
-            nn.Conv2d(width, 8, 3 if scale == 0 else 1, padding=int(scale == 0))
+            nn.Conv2d(width, 4 * _DECISIONS, 3 if scale == 0 else 1, padding=int(scale == 0))
             for scale, width in enumerate(WIDTHS)
         )
         for outlet in self.outlets:
             outlet.weight.data *= 0.05
 
-    def forward(self, counts: Tensor, correlation: Tensor) -> Tensor:
-        means = [counts]
-        for _ in WIDTHS:
-            means.append(F.avg_pool2d(means[-1], 2))
-        roots = [2 * torch.sqrt(F.relu(mean)) for mean in means]
-
-        skips: list[Tensor] = []
+    def forward(
+        self, counts: Tensor, exposure: Tensor, floor: Tensor, correlation: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        skips, usuals, means = [], [], (counts, exposure)
         for scale, inlet in enumerate(self.inlets):
-            features = inlet(_describe(means[scale] * 4**scale, correlation, (8, 8, 4, 2)[scale]))
+            if scale:
+                means = tuple(F.avg_pool2d(part, 2) for part in means)
+            seen, usual = describe(
+                means[0] * 4**scale, means[1], floor * 4**scale, correlation, _SMOOTHING[scale]
+            )
+            features = inlet(seen)
             if scale:
                 features = features + self.reducers[scale - 1](skips[-1])
             skips.append(self.down[scale](features))
+            usuals.append(usual)
 
-        estimate, features = roots[-1], skips[-1]
+        decisions, features = [], skips[-1]
         for scale in reversed(range(len(WIDTHS))):
             if scale < len(self.expanders):
                 features = self.up[scale](skips[scale] + self.expanders[scale](features))
-            decision = F.pixel_shuffle(self.outlets[scale](features).float().contiguous(), 2)
-            gate, correction = torch.sigmoid(2 * decision[:, :1] - 2), decision[:, 1:]
-            estimate = _enlarge(estimate)
-            estimate = estimate + gate * (roots[scale] - estimate) + correction * 0.5 ** (scale + 1)
-        return estimate * estimate / 4
+            decided = F.pixel_shuffle(self.outlets[scale](features).float().contiguous(), 2)
+            decisions.insert(0, decided.split(1, 1))
+        return _assemble(counts, exposure, decisions, usuals)

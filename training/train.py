@@ -1,23 +1,23 @@
 """Trains the network on one core: ``python -m training.train corpus.npz checkpoint.pt``.
 
-A rerun resumes from the checkpoint. Each step's patches depend only on the step's number.
+A rerun resumes from the checkpoint. Each step's patches depend only on the seed and the step.
 """
 
 from pathlib import Path
 
 import click
 import numpy as np
+import onnx
 import torch
+from onnx import numpy_helper
 from torch import Tensor
-from torch.nn import functional as F
 
-from training import batches
+from training import batches, scenes
 from training.network import Network
 
-# Batch, patch side and the loss's floor; then for the dark network.
-RECIPES = {False: (8, 96, 0.004), True: (5, 128, 0.002)}
-RESTART_SHARE = 0.35  # Of the learning rates, for a network that is already trained.
-MUON_RATE, ADAM_RATE, DECAY = 0.006, 0.0015, 0.02
+MUON_RATE, ADAM_RATE, DECAY = 0.006, 0.003, 0.02  # From scratch.
+LOSS_SHARES = torch.tensor([0.65, 0.2, 0.15, 0.3])  # Of `batches.losses`.
+_WARM_UP, _SAVE_EVERY, _HELD_OUT_BATCHES = 100, 500, 24
 
 
 class Muon(torch.optim.Optimizer):
@@ -33,7 +33,7 @@ class Muon(torch.optim.Optimizer):
             momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
             momentum.lerp_(weight.grad, 0.05)
             update = weight.grad.lerp(momentum, 0.95).permute(0, 2, 3, 1)
-            matrix = update.reshape(len(weight), -1).bfloat16()
+            matrix = update.reshape(len(weight), -1)
             matrix = matrix / (matrix.norm() + 1e-12)
             for _ in range(4):
                 gram = matrix @ matrix.T
@@ -43,37 +43,38 @@ class Muon(torch.optim.Optimizer):
             weight.add_(matrix.view(update.shape).permute(0, 3, 1, 2), alpha=-rate)
 
 
-def loss_of(estimate: Tensor, clean: Tensor, floor: float) -> Tensor:
-    """Log error per patch, so that every light level counts alike, in decibels.
-
-    The second term measures error against the local noise, so dark regions are not given up
-    for bright ones. The floor stops flat patches, whose error can near zero, from dominating.
-    """
-    error, level = (estimate - clean) ** 2, clean.mean((1, 2, 3), keepdim=True)
-    plain = (error / level).mean((1, 2, 3))
-    local = (error / (F.avg_pool2d(clean, 3, 1, 1) + 0.1 * level)).mean((1, 2, 3))
-    return (8 * torch.log10(plain + floor) + 2 * torch.log10(local + floor)).mean()
+def load_shipped(network: Network, path: Path) -> None:
+    """Take the weights of an exported network. Channels that it lacks start at zero."""
+    stored = {t.name.removesuffix(".half"): t for t in onnx.load(path).graph.initializer}
+    for name, weight in network.named_parameters():
+        values = torch.from_numpy(numpy_helper.to_array(stored[name]).astype(np.float32))
+        weight.data.zero_()[tuple(map(slice, values.shape))] = values
 
 
-def _loss_on(network: torch.nn.Module, batch: list[np.ndarray], floor: float) -> Tensor:
-    noisy, clean, correlation = map(torch.from_numpy, batch)
-    with torch.autocast("cpu", torch.bfloat16):
-        estimate = network(noisy, correlation)
-    return loss_of(estimate, clean, floor)
+def _losses(network: Network, batch: list[Tensor], bfloat16: bool) -> Tensor:
+    counts, exposure, floor, correlation, rate = batch
+    with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
+        estimate, variance = network(counts, exposure, floor, correlation)
+    return batches.losses(estimate, variance, rate, exposure).mean(0)
 
 
 @click.command()
 @click.argument("corpus", type=Path)
 @click.argument("checkpoint", type=Path)
 @click.option("--steps", default=48_000, show_default=True)
-@click.option("--start-from", type=Path, help="Another checkpoint, whose weights to train further.")
-@click.option("--dark", is_flag=True, help="For under 2 photons a pixel.")
+@click.option("--start-from", type=Path, help="An exported network, to train further.")
+@click.option("--pace", default=1.0, help="A factor on the learning rates; 0.2 suits a restart.")
 @click.option("--seed", default=0, help="Give each stage its own, or it meets the same patches.")
+@click.option("--bfloat16", is_flag=True, help="Quicker only on processors that have it.")
 def main(
-    corpus: Path, checkpoint: Path, steps: int, start_from: Path | None, dark: bool, seed: int
+    corpus: Path,
+    checkpoint: Path,
+    steps: int,
+    start_from: Path | None,
+    pace: float,
+    seed: int,
+    bfloat16: bool,
 ) -> None:
-    count, side, floor = RECIPES[dark]
-    share = 1.0 if start_from is None else RESTART_SHARE
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
@@ -89,31 +90,29 @@ def main(
     parts = {"network": network, "muon": muon, "adam": adam}
     done = 0
     if start_from is not None:
-        network.load_state_dict(torch.load(start_from)["network"])
+        load_shipped(network, start_from)
     if checkpoint.exists():
         saved = torch.load(checkpoint)
         done = saved["step"]
         for name, part in parts.items():
             part.load_state_dict(saved[name])
 
-    training = batches.load(corpus, "training")
-    held_out = batches.draw(
-        np.random.default_rng(0), batches.load(corpus, "validation"), 128, 128, dark
-    )
+    training, validation = scenes.load(corpus, "training"), scenes.load(corpus, "validation")
+    rng = np.random.default_rng(0)
+    held_out = [batches.draw(rng, validation) for _ in range(_HELD_OUT_BATCHES)]
     for step in range(done + 1, steps + 1):
-        pace = share * min(step / 200, 1, (1 - step / steps) / 0.8 + 0.005)
-        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = pace * MUON_RATE, pace * ADAM_RATE
+        rate = pace * min(step / _WARM_UP, 1.005 - step / steps)
+        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate * MUON_RATE, rate * ADAM_RATE
         network.zero_grad()
-        batch = batches.draw(
-            np.random.default_rng(step + seed * 10**6), training, count, side, dark
-        )
-        _loss_on(network, batch, floor).backward()
+        batch = batches.draw(np.random.default_rng([seed, step]), training)
+        (_losses(network, batch, bfloat16) @ LOSS_SHARES).backward()
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 5).isfinite():
             muon.step()
             adam.step()
-        if step % 500 == 0 or step == steps:
+        if step % _SAVE_EVERY == 0 or step == steps:
             with torch.no_grad():
-                click.echo(f"step {step}: validation {_loss_on(network, held_out, floor):.3f} dB")
+                losses = sum(_losses(network, batch, bfloat16) for batch in held_out)
+            click.echo(f"step {step}: validation {(losses / len(held_out)).numpy().round(3)}")
             state = {name: part.state_dict() for name, part in parts.items()}
             torch.save({"step": step, **state}, checkpoint.with_suffix(".part"))
             checkpoint.with_suffix(".part").replace(checkpoint)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -236,7 +237,7 @@ def denoise_with_report(
         estimation = Estimation.fit(
             given.acquisition(array), given.options(), given.memory(), advance
         )
-        image = estimation.in_memory(estimation.store)
+        image = estimation.in_memory(partial(estimation.store, uncertainty=uncertainty))
         estimation.judge(image, maps=uncertainty)
         if uncertainty:
             errors = estimation.in_memory(estimation.store_uncertainty)

@@ -15,6 +15,7 @@ Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Correlation = tuple[float, float]  # Of the noise in neighbouring pixels, along Y and along X.
 
 PROBE_SHARE = 0.1  # The variance of the probe, over that of the noise.
+_STEADY_ERROR = 0.25  # How far a good estimator's error is from its sensitivity, as a share.
 _MODEL_ERROR = 0.01  # How far a real detector's noise may be from the calibrated model.
 
 
@@ -144,6 +145,7 @@ class ImageRisk:
     unbiased: float = 0.0
     scatter: float = 0.0  # The variance of `unbiased`.
     sensitivity: float = 0.0  # The covariance of the estimate with the noise.
+    predicted: float = 0.0  # The error that the estimator itself expects, if it knows one.
 
     def __add__(self, other: "ImageRisk") -> "ImageRisk":
         return ImageRisk(*map(add, astuple(self), astuple(other)))
@@ -153,14 +155,18 @@ class ImageRisk:
         """The best guess at the squared error.
 
         In the dark the unbiased sum scatters by as much as its value. A posterior mean's error
-        equals its sensitivity, which is steady, so lean on that as far as the sum allows.
+        equals its sensitivity, which is steady, so lean on that as far as the sum allows. An
+        estimator's own prediction is as good and errs otherwise, so it has half of that say.
         """
-        if self.sensitivity <= 0:  # No posterior mean moves against its data.
+        steady = self.sensitivity
+        if self.predicted:
+            steady = math.sqrt(max(steady, _STEADY_ERROR * self.predicted) * self.predicted)
+        if steady <= 0:  # No posterior mean moves against its data.
             return max(self.unbiased, 0)
-        gap = self.sensitivity - self.unbiased
-        doubt = (0.25 * self.sensitivity) ** 2 + max(gap**2 - 4 * self.scatter, 0) * (gap < 0)
+        gap = steady - self.unbiased
+        doubt = (_STEADY_ERROR * steady) ** 2 + max(gap**2 - 4 * self.scatter, 0) * (gap < 0)
         blended = self.unbiased + gap * self.scatter / (self.scatter + doubt or 1)
-        return max(blended, 0.25 * self.sensitivity)
+        return max(blended, _STEADY_ERROR * steady)
 
 
 def image_risk(
@@ -227,7 +233,7 @@ class WeightSystem:
     def __add__(self, other: "WeightSystem") -> "WeightSystem":
         return WeightSystem(*map(add, astuple(self), astuple(other)))
 
-    def solve(self, default: np.ndarray, spread: float) -> np.ndarray:
+    def solve(self, default: np.ndarray, spread: np.ndarray | float) -> np.ndarray:
         """The best weights, held within about `spread` of `default` where the data say little."""
         sizes = np.diag(self.gram) + 1e-30
         doubt = 2 * self.scatter + (_MODEL_ERROR * self.response) ** 2

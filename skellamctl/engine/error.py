@@ -1,6 +1,7 @@
 """How good an estimate is, judged without a clean image."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from skellamctl.engine import sampling
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.observing import observe
 from skellamctl.engine.plan import Plan
+from skellamctl.estimators.interface import Estimate
 from skellamctl.model.image import Window
 from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.observation import Observation
@@ -32,6 +34,12 @@ class ErrorEstimate:
     error: float
     noise: float  # The input's own squared error.
     scatter: float  # What `noise_passed` adds up to; the rest of the error is bias.
+    predicted: float  # What the method's own errors add up to; 0 if it gives none.
+
+    @property
+    def widening(self) -> float:
+        """Of the method's own standard errors, where the risk shows them to be too small."""
+        return math.sqrt(max(self.error / self.predicted, 1)) if self.predicted else 1.0
 
     def squared_error(self, passed: np.ndarray, expected: np.ndarray) -> np.ndarray:
         """Per pixel. Half of the bias is put where noise gets through, as it does at edges."""
@@ -42,8 +50,8 @@ class ErrorEstimate:
 
 def _probed(
     plan: Plan, window: Window, seen: Observation, number: int, share: float, workspace: Workspace
-) -> tuple[np.ndarray, np.ndarray]:
-    """A probe that is fixed by the window's place in the image, and the rate estimated after it."""
+) -> tuple[np.ndarray, Estimate]:
+    """A probe that is fixed by the window's place in the image, and what is estimated after it."""
     starts = [part.start for part in window]
     plane = hash(tuple(start for axis, start in enumerate(starts) if axis not in plan.along))
     removed = probe(
@@ -55,7 +63,8 @@ def _probed(
         float(np.mean(seen.read_variance)),
     )
     disturbed = plan.fit_at(window).apply(seen.thinned(removed, share), workspace)
-    return removed, (1 + share) * disturbed.rate
+    variance = None if disturbed.variance is None else (1 + share) ** 2 * disturbed.variance
+    return removed, Estimate((1 + share) * disturbed.rate, variance)
 
 
 def noise_passed(
@@ -63,7 +72,7 @@ def noise_passed(
 ) -> np.ndarray:
     """The variance of `rate`: the share of each pixel's noise that gets through, smoothed."""
     probed = (_probed(plan, window, seen, n, PROBE_SHARE, workspace) for n in range(_MAP_PROBES))
-    changes = sum(np.square(disturbed - rate) for _, disturbed in probed)
+    changes = sum(np.square(disturbed.rate - rate) for _, disturbed in probed)
     level = np.maximum(rate + np.asarray(seen.floor, np.float32), 0) + _LEAST_LEVEL
     share = np.asarray(changes) / (_MAP_PROBES * PROBE_SHARE * level)
     planes = share.reshape(-1, *share.shape[-2:])
@@ -89,13 +98,15 @@ def estimate_error(
             seen.variance,
             seen.expected(rate),
             removed,
-            seen.expected(disturbed),
+            seen.expected(disturbed.rate),
             weight,
             _GENTLE_SHARE,
         )
-        scatter = 0.0
-        if maps:
-            exposure = 1.0 if seen.weight is None else seen.weight
+        scatter, exposure = 0.0, 1.0 if seen.weight is None else seen.weight
+        if disturbed.variance is not None:
+            predicted = float((disturbed.variance * exposure**2).sum(dtype=float))
+            risk = replace(risk, predicted=weight * predicted)
+        elif maps:
             passed = noise_passed(plan, window, seen, rate, workspace)
             scatter = (passed * exposure**2).sum(dtype=float)
         mean = seen.mean(rate).astype(float)
@@ -110,7 +121,7 @@ def estimate_error(
         for pair in sampling.choose(data, region, plan.along, plan.budget)
     ]
     risks, sums = zip(*parallel_map(lambda pair: judge(*pair), chosen), strict=True)
-    error = sum(risks, ImageRisk()).error
+    risk = sum(risks, ImageRisk())
     explained, noise, scatter = np.sum(sums, axis=0).tolist()
     # sum(f²) = sum(2 f g - g²) + sum((g - f)²), for an estimate g.
-    return ErrorEstimate(explained + error, error, noise, scatter)
+    return ErrorEstimate(explained + risk.error, risk.error, noise, scatter, risk.predicted)

@@ -18,7 +18,7 @@ from skellamctl.engine.plan import Plan
 from skellamctl.engine.strength import weakened
 from skellamctl.engine.tiler import Advance, FluxTotals, Tiler, unwatched
 from skellamctl.model import crop
-from skellamctl.model.image import Shape, Sink, Window
+from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.runtime.memory import reuse_freed_blocks
 from skellamctl.runtime.tiling import extent_of
 from skellamctl.runtime.workspace import Workspace
@@ -34,6 +34,7 @@ class Estimation:
     region: Window | None = None  # Of a crop: all that is stored.
     totals: FluxTotals | None = field(default=None, init=False)  # Known after `store`.
     error: ErrorEstimate | None = field(default=None, init=False)  # Known after `judge`.
+    _errors: np.ndarray | None = field(default=None, init=False)  # Kept from `store`'s pass.
 
     @classmethod
     def fit(
@@ -55,18 +56,28 @@ class Estimation:
         """Of what is stored."""
         return self.data.layout.shape if self.region is None else extent_of(self.region)
 
-    def _store(self, sink: Sink, error: ErrorEstimate | None) -> FluxTotals:
+    def _store(
+        self, sink: Sink, error: ErrorEstimate | None, errors: Sink | None = None
+    ) -> FluxTotals:
         tiler = Tiler(self.data, self.plan, self.memory, error)
         if self.region is not None:
             return tiler.store(PartSink(sink, self.region), self.region, self.advance)
         if self.client is None or not getattr(sink, "chunks", None):
-            return tiler.store(sink, advance=self.advance)
+            return tiler.store(sink, advance=self.advance, errors=errors)
         from skellamctl.engine.tasks import store_on_cluster
 
         return store_on_cluster(self.client, tiler, sink, self.advance)
 
-    def store(self, sink: Sink) -> None:
-        self.totals = self._store(sink, None)
+    def store(self, sink: Sink, uncertainty: bool = False) -> None:
+        """`uncertainty` says that `store_uncertainty` will follow, which may then need no run."""
+        if (
+            uncertainty
+            and isinstance(sink, np.ndarray)
+            and self.region is None
+            and not self.data.layout.alpha
+        ):
+            self._errors = np.empty_like(sink)
+        self.totals = self._store(sink, None, self._errors)
 
     def judge(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
         """Estimate the error. `result` is what `store` wrote, if it is at hand."""
@@ -78,7 +89,12 @@ class Estimation:
     def store_uncertainty(self, sink: Sink) -> None:
         """Each pixel's standard error, after ``judge(maps=True)``."""
         assert self.error is not None
-        self._store(sink, self.error)
+        if self.error.predicted and self._errors is not None:
+            sink[whole(self.shape)] = self._errors * np.float32(self.error.widening)
+            self.advance(1)
+        else:
+            self._store(sink, self.error)
+        self._errors = None
 
     def in_memory(self, store: Callable[[Sink], None]) -> np.ndarray:
         store(values := np.empty(self.shape, np.float32))

@@ -68,39 +68,46 @@ class Tiler:
         crop: Window,
         read: tuple[np.ndarray, np.ndarray | None],
         workspace: Workspace,
-    ) -> tuple[np.ndarray, FluxTotals]:
-        """The values within `crop`, from the pixels of `outer`."""
+        errors: bool,
+    ) -> tuple[list[np.ndarray], FluxTotals]:
+        """The values within `crop`, from the pixels of `outer`; and the method's own `errors`."""
         seen, units = observe(self.data, self.plan.detectors, self.plan.along, outer, read)
-        rate = self.plan.fit_at(outer).apply(seen, workspace).rate
-        if self.error is None:
-            values = units.values(rate)[crop]
-        else:
+        estimate = self.plan.fit_at(outer).apply(seen, workspace)
+        rate, squared = estimate.rate, estimate.variance
+        if self.error is not None and squared is None:
             passed = noise_passed(self.plan, outer, seen, rate, workspace)
             squared = self.error.squared_error(passed, seen.expected(rate))
-            values = np.sqrt(squared[crop]) * units.scale
+        layers = [units.values(rate)[crop]] if self.error is None else []
+        if squared is not None and (errors or self.error is not None):
+            widening = 1.0 if self.error is None else self.error.widening
+            layers.append((np.sqrt(squared) * units.scale)[crop] * widening)
         missing = 0
         if seen.weight is not None and not restoring.is_needed(self.data):
             gaps = seen.weight[crop] == 0
-            values, missing = np.where(gaps, np.nan, values), int(np.count_nonzero(gaps))
-        return values, FluxTotals(_total(seen.counts[crop]), _total(seen.mean(rate)[crop]), missing)
+            layers, missing = (
+                [np.where(gaps, np.nan, layer) for layer in layers],
+                int(np.count_nonzero(gaps)),
+            )
+        return layers, FluxTotals(_total(seen.counts[crop]), _total(seen.mean(rate)[crop]), missing)
 
     def _block(
-        self, block: Window, size: Shape, footprint: Footprint, workspace: Workspace
+        self, block: Window, size: Shape, footprint: Footprint, workspace: Workspace, errors: bool
     ) -> tuple[np.ndarray, FluxTotals]:
         """Read `block` with its halo at once, and work through it in tiles of `size`."""
         layout, along = self.data.layout, self.plan.along
         shape = extent_of(layout.photons)
         held = footprint.around(block, shape)
         values, weight = self.data.read(held)
-        result = np.empty(extent_of(block), np.float32)
+        result = np.empty((1 + errors, *extent_of(block)), np.float32)
 
         def compute(inner: Window) -> FluxTotals:
             workspace.checkpoint()
             outer = footprint.around(inner, shape)
             place, crop = within(outer, held), tuple(within(inner, outer)[a] for a in along)
             read = values[place], None if weight is None else weight[place]
-            target = smoothing_view(result[within(inner, block)], along)
-            target[...], totals = self._tile(outer, crop, read, workspace)
+            layers, totals = self._tile(outer, crop, read, workspace, errors)
+            for target, layer in zip(result, layers, strict=False):
+                smoothing_view(target[within(inner, block)], along)[...] = layer
             return totals
 
         others = layout.others(along)
@@ -114,9 +121,13 @@ class Tiler:
         return result, totals
 
     def store(
-        self, sink: Sink, region: Window | None = None, advance: Advance = unwatched
+        self,
+        sink: Sink,
+        region: Window | None = None,
+        advance: Advance = unwatched,
+        errors: Sink | None = None,
     ) -> FluxTotals:
-        """Write `region`, or all."""
+        """Write `region`, or all; and to `errors` the standard error, if the method gives it."""
         layout, footprint = self.data.layout, self.footprint
         region = region or whole(layout.shape)
         inside = overlap(region, layout.photons)
@@ -131,10 +142,13 @@ class Tiler:
         few = math.prod(rows) <= min(self.memory / together / _ROWS_BYTES, _ROWS_PIXELS)
         on_file = not chunks and not isinstance(sink, np.ndarray)
         blocks = windows(inside, rows if few and on_file else size)
+        sinks = [sink] if errors is None else [sink, errors]
         workspace = Workspace(shared.growth, partial(advance, 0))
 
         def write(block: Window) -> FluxTotals:
-            sink[block], totals = self._block(block, size, footprint, workspace)
+            layers, totals = self._block(block, size, footprint, workspace, errors is not None)
+            for target, layer in zip(sinks, layers, strict=True):
+                target[block] = layer
             advance(math.prod(extent_of(block)) / math.prod(extent_of(inside)))
             return totals
 

@@ -27,7 +27,7 @@ def _haar_reach(settings: "Settings") -> tuple[int, ...]:
 
 
 def _adaptive_reach(in_planes: int, settings: "Settings") -> tuple[int, ...]:
-    in_large_planes, in_signals, across_planes = 496, 2**14, 128
+    in_large_planes, in_signals, across_planes = 576, 2**14, 128
     deep = 2 ** ((settings.levels or 0) + 2)
     if len(settings.shape) == 1:
         return (max(deep, in_signals),)
@@ -92,7 +92,7 @@ _ours = partial(
     Method,
     heading="Beyond the paper",
     transforms=_UNDECIMATED,
-    widest_reach=partial(_adaptive_reach, 1296),
+    widest_reach=partial(_adaptive_reach, 1392),
     fit_per_plane=False,
     fit_runs_it=True,
     frozen=False,
@@ -106,7 +106,7 @@ _METHODS = (
         "context",
         "adaptive.context",
         "training-free, with neighbours and repeats",
-        widest_reach=partial(_adaptive_reach, 736),
+        widest_reach=partial(_adaptive_reach, 880),
     ),
     _ours(
         "learned",

@@ -67,16 +67,21 @@ class Observation:
         """What `variance` would average at this rate."""
         return self._masked(_plus(self.mean(rate), self.read_variance))
 
-    def thinned(self, removed: np.ndarray, share: float) -> "Observation":
-        """Less a probe with `share` of the noise's variance, and dimmed until Poisson again."""
-        dim = 1 + share
+    def scaled(self, factor: float) -> "Observation":
+        """As if each photon were `factor` photons."""
+        if factor == 1:
+            return self
         return replace(
             self,
-            counts=(self.counts - self._masked(removed)) / dim,
-            read_variance=self.read_variance / dim,
-            background=self.background / dim,
-            typical_floor=self.typical_floor and self.typical_floor / dim,
+            counts=self.counts * factor,
+            read_variance=self.read_variance * factor,
+            background=self.background * factor,
+            typical_floor=self.typical_floor and self.typical_floor * factor,
         )
+
+    def thinned(self, removed: np.ndarray, share: float) -> "Observation":
+        """Less a probe with `share` of the noise's variance, and dimmed until Poisson again."""
+        return replace(self, counts=self.counts - self._masked(removed)).scaled(1 / (1 + share))
 
     def evened(self, workspace: Workspace) -> np.ndarray:
         """What an ideal, evenly exposed detector would count of the rate plus `floor`."""

@@ -1,17 +1,20 @@
-"""auto: `context` and `learned`, weighed against each other on each image."""
+"""auto: `learned` and the stages of `context`, weighed against each other on each image."""
 
-import math
+from dataclasses import replace
 
 from skellamctl.estimators.adaptive import context, learned
+from skellamctl.estimators.adaptive.blend import fit_blend
+from skellamctl.estimators.adaptive.candidates import effective_photons
 from skellamctl.estimators.adaptive.strategies import fit_axes
 from skellamctl.estimators.interface import Fitted, Sample, Settings
 
-_TWICE_PIXELS = 2**20  # Up to here, a second run of the network is worth its time.
-
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
-    twice = math.prod(settings.shape) <= _TWICE_PIXELS
-    return context.fit_plane(sample, settings, tuple(learned.candidates(sample, settings, twice)))
+    photons, gates = effective_photons(sample), context.untuned_gates(sample, settings)
+    # The gates have no part as a rule, and take over where the network's prior is wrong.
+    first = [*learned.candidates(photons, settings, twice=True), context.candidate(gates, 0.0)]
+    settings = replace(settings, levels=len(gates.weights))
+    return fit_blend(first, context.refiners(photons, settings, 1.0), sample, settings, True)
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:

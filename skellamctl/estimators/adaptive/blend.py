@@ -1,203 +1,171 @@
-"""Weighs several estimates of a 2-D image against each other by their estimated risk.
+"""Weighs several estimates of a plane against each other by their estimated risk.
 
-The first candidates are blended into a pilot. The refiners, which need a pilot, then join them
-in a second blend, and that is reconciled with the counts.
+The first candidate is the base, and knows its own error. Each other counts only where it stays
+within a few such errors of the base, so none can ring round a star. Their blend is a pilot for
+the refiners, which join a second blend.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
 import numpy as np
 
-from skellamctl.core.binning import bin_sums, unbin
-from skellamctl.core.haar import local_mean
-from skellamctl.core.risk import PROBE_SHARE, Correlation, WeightSystem
-from skellamctl.estimators.adaptive.fidelity import (
-    SOURCE_REACH,
-    keep_fluxes,
-    sparing_points,
-    without_points,
-)
+from skellamctl.core.risk import PROBE_SHARE, WeightSystem
+from skellamctl.estimators.adaptive import counts, residuals, sky
+from skellamctl.estimators.adaptive.candidates import Candidate
+from skellamctl.estimators.adaptive.counts import TINY, Counts
+from skellamctl.estimators.adaptive.flux import keep_flux
 from skellamctl.estimators.interface import Estimate, Fitted, Sample, Settings
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
-_FULL_BIN = 40.0  # Photons in a bin, above which binning only costs detail.
-_SHARED_PIXELS = 2**20
-_SPREAD = 0.3
+_TRUST = 3.0  # Errors of the base, at which half of another candidate's departure counts.
+_LEAST_KEPT = 0.25  # Of the base, which keeps the blend positive.
+_SHARED_PIXELS = 2**20  # Above this, each candidate keeps all threads busy with its own tiles.
+_ARRAYS = 16  # Held at the peak, besides one for each candidate.
 
 
 @dataclass(frozen=True)
-class Candidate:
-    name: str
-    estimator: Callable[..., np.ndarray]  # (counts, [pilot,] correlation) -> estimate.
-    footprint: Footprint
-    bytes_per_thread: int
-    share: float  # Its usual part in a blend; the first candidates' are scaled to add up to 1.
-    binning: int = 1
+class _Basis:
+    """The base, and each other candidate's departure."""
 
-    @property
-    def label(self) -> str:
-        return self.name + (f" {self.binning}x{self.binning}" if self.binning > 1 else "")
+    base: Estimate
+    departures: tuple[np.ndarray, ...] = ()
 
-    @property
-    def reach(self) -> int:
-        return self.binning * (self.footprint.reach[0] + (8 if self.binning > 1 else 0))
+    def joined(self, departures: Sequence[np.ndarray]) -> "_Basis":
+        assert self.base.variance is not None
+        limit = _TRUST**2 * self.base.variance + TINY
+        trusted = (d * (1 - sky.rising(np.abs(d) / np.sqrt(limit))) for d in departures)
+        return replace(self, departures=(*self.departures, *trusted))
 
-    def __call__(
-        self, correlation: Correlation, workspace: Workspace, *images: np.ndarray
-    ) -> np.ndarray:
-        if self.binning == 1:
-            return self.estimator(*images, correlation, workspace)
-        # Only a bin's rim is correlated with its neighbours, but its variance grows.
-        inner = 1 - 1 / self.binning
-        excess = (1 + 2 * inner * correlation[0]) * (1 + 2 * inner * correlation[1])
-        rho_y, rho_x = (rho / (self.binning * (1 + 2 * inner * rho)) for rho in correlation)
-        binned = [bin_sums(image, self.binning) / excess for image in images]
-        estimate = self.estimator(*binned, (rho_y, rho_x), workspace)
-        if len(images) == 1:
-            return unbin(excess * estimate, self.binning, images[0].shape)
-        # A refiner changes the pilot's coarse scales, and leaves it the fine ones.
-        return images[1] + unbin(excess * (estimate - binned[1]), self.binning, images[0].shape)
+    def combined(self, weights: np.ndarray) -> np.ndarray:
+        total = self.base.rate.copy()
+        for weight, departure in zip(weights.tolist(), self.departures, strict=False):
+            total += weight * departure
+        return np.maximum(total, _LEAST_KEPT * self.base.rate)
 
-
-@dataclass(frozen=True)
-class Recipe:
-    first: Sequence[Candidate]  # The very first is unbinned; the rest are taken relative to it.
-    refiners: Sequence[Candidate] = ()
-
-
-def brightness(sample: Sample) -> float:
-    """The intensity where the photons are, sum(f²) / sum(f), unless a few sources hold them all."""
-    squares = photons = pixels = 1e-30
-    for patch in sample:
-        counts = without_points(patch.counts)
-        squares += float((patch.weights * counts * (counts - 1)).sum(dtype=float))
-        photons += float((patch.weights * counts).sum(dtype=float))
-        pixels += float(np.mean(patch.weights)) * counts.size
-    return min(squares / photons, 6 * photons / pixels)
-
-
-def effective_photons(sample: Sample, photons: float) -> float:
-    """The brightness at which an ideal detector would see as well as this one does at `photons`."""
-    variance = max(patch.read_variance for patch in sample)
-    return max(photons - variance, 0) ** 2 / photons if variance and photons > 0 else photons
-
-
-def _departure(candidate: Candidate, estimate: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """A candidate less the base. Binned ones fade out where it is bright, as they ring there."""
-    if candidate.binning == 1:
-        return estimate - base
-    fill = local_mean(bin_sums(base, candidate.binning), 2) / _FULL_BIN
-    fade = 1 / (1 + np.square(np.square(np.minimum(fill, 1e3))))
-    share = unbin(fade * candidate.binning**2, candidate.binning, base.shape)
-    return (estimate - base) * share
-
-
-def _combine(basis: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    total = basis[0].copy()
-    for weight, image in zip(weights.tolist(), basis[1:], strict=False):
-        total += weight * image
-    return total
+    def as_counts(self, seen: Observation) -> np.ndarray:
+        weight = 1 if seen.weight is None else seen.weight
+        base = seen.expected(seen.without_floor(self.base.rate))
+        return np.array([base, *(weight * departure for departure in self.departures)])
 
 
 @dataclass(frozen=True)
 class Blend:
-    recipe: Recipe
-    correlation: Correlation
+    first: Sequence[Candidate]
+    refiners: Sequence[Candidate]
     flux_levels: int
     pilot_weights: np.ndarray
     final_weights: np.ndarray
-    workspace: Workspace = field(default_factory=Workspace)
+    own_error: bool  # Whether the base's variance is an estimate of its error, or only a scale.
+    dispersion: float = 1.0  # No gain is exact, and the risk needs the noise as it really is.
 
-    def first_basis(self, counts: np.ndarray) -> list[np.ndarray]:
-        first = self.recipe.first
-        # On a large image each candidate keeps all threads busy with its own tiles.
-        each = map if counts.size > _SHARED_PIXELS else parallel_map
-        base, *rest = each(
-            lambda candidate: candidate(self.correlation, self.workspace, counts), first
-        )
-        return [base, *(_departure(c, e, base) for c, e in zip(first[1:], rest, strict=True))]
+    def first_basis(self, image: Counts, workspace: Workspace) -> _Basis:
+        each = map if image.values.size > _SHARED_PIXELS else parallel_map
+        base, *rest = each(lambda candidate: candidate.estimate(image, workspace), self.first)
+        return _Basis(base).joined([other.rate - base.rate for other in rest])
 
-    def full_basis(self, counts: np.ndarray, first: list[np.ndarray]) -> list[np.ndarray]:
-        pilot = _combine(first, self.pilot_weights)
-        refined = [
-            _departure(refiner, refiner(self.correlation, self.workspace, counts, pilot), pilot)
-            for refiner in self.recipe.refiners
-        ]
-        return [*first, *refined]
-
-    def finish(self, counts: np.ndarray, basis: list[np.ndarray]) -> np.ndarray:
-        estimate = _combine(basis, self.final_weights)
-        return keep_fluxes(counts, estimate, self.flux_levels, self.correlation)
-
-    def _estimate(self, counts: np.ndarray) -> np.ndarray:
-        return self.finish(counts, self.full_basis(counts, self.first_basis(counts)))
+    def full_basis(self, image: Counts, first: _Basis, workspace: Workspace) -> _Basis:
+        if not self.refiners:
+            return first
+        pilot = first.combined(self.pilot_weights)
+        return first.joined([refiner.change(image, pilot, workspace) for refiner in self.refiners])
 
     def __call__(self, observation: Observation, workspace: Workspace) -> Estimate:
-        estimator, counts = (
-            replace(self, workspace=workspace)._estimate,
-            observation.evened(workspace),
+        seen = observation.scaled(1 / self.dispersion)
+        image = Counts.of(seen)
+        basis = self.full_basis(image, self.first_basis(image, workspace), workspace)
+        rate, base, variance = (
+            basis.combined(self.final_weights),
+            basis.base.rate,
+            basis.base.variance,
         )
-        return Estimate(observation.without_floor(sparing_points(estimator, counts)))
+        del basis
+        rate = sky.spare(image, Estimate(rate, variance), workspace)
+        rate = keep_flux(image, rate, self.flux_levels)
+        light = self.dispersion * seen.without_floor(rate)
+        if variance is None or not self.own_error:
+            return Estimate(light)
+        # What the blend took from the base may have been real.
+        variance = variance + np.square(rate - base) + residuals.unexplained(image, rate)
+        return Estimate(light, self.dispersion**2 * variance)
 
     def shares(self) -> dict[str, float]:
         """Each candidate's part in the result. A refiner takes its part from the pilot's."""
         own, refined = np.split(self.final_weights, [len(self.pilot_weights)])
         pilot = np.array([1 - self.pilot_weights.sum(), *self.pilot_weights])
         first = np.array([1 - own.sum(), *own]) - refined.sum() * pilot
-        candidates = (*self.recipe.first, *self.recipe.refiners)
+        candidates = (*self.first, *self.refiners)
         shares = dict.fromkeys((candidate.label for candidate in candidates), 0.0)
         for candidate, weight in zip(candidates, (*first, *refined), strict=True):
             shares[candidate.label] += float(weight)
         return shares
 
 
-def _solve(
-    sample: Sample, images: list[np.ndarray], bases: list[list[np.ndarray]], default: np.ndarray
-) -> np.ndarray:
-    """`images` and `bases` alternate between a patch and the same patch thinned."""
-    systems = []
-    for number, patch in enumerate(sample):
-        counts, thinned = images[2 * number : 2 * number + 2]
-        plain, disturbed = map(np.array, bases[2 * number : 2 * number + 2])
-        removed, disturbed = counts - (1 + PROBE_SHARE) * thinned, (1 + PROBE_SHARE) * disturbed
-        systems.append(WeightSystem.of(counts, counts, removed, plain, disturbed, patch.weights))
-    return reduce(add, systems).solve(default, _SPREAD)
+def _tuned(blend: Blend, sample: Sample) -> Blend:
+    """Each patch is run as it is, and again with a few photons dropped."""
+    workspace = Workspace()
 
+    def first_bases(views: Iterable[Observation]) -> list[_Basis]:
+        return parallel_map(lambda seen: blend.first_basis(Counts.of(seen), workspace), views)
 
-def fit_blend(recipe: Recipe, sample: Sample, settings: Settings) -> Fitted:
-    candidates = (*recipe.first, *recipe.refiners)
-    usual = np.array([c.share for c in recipe.first[1:]]) / sum(c.share for c in recipe.first)
-    blend = Blend(recipe, settings.correlation, settings.flux_levels, usual, usual)
-    if len(candidates) > 1:
-        images = []
-        for patch in sample:
-            counts = without_points(patch.counts)
-            thinned = counts - patch.probe(counts, seed=1)
-            images += [counts, thinned / (1 + PROBE_SHARE)]
-        bases = parallel_map(blend.first_basis, images)
-        weights = _solve(sample, images, bases, usual) if len(usual) else usual
-        blend = replace(blend, pilot_weights=weights, final_weights=weights)
-        if recipe.refiners:
-            bases = parallel_map(
-                lambda pair: blend.full_basis(*pair), zip(images, bases, strict=True)
+    plain = first_bases(patch.observation for patch in sample)
+    if blend.own_error:
+        images = [Counts.of(patch.observation) for patch in sample]
+        blend = replace(blend, dispersion=residuals.dispersion(images, [b.base for b in plain]))
+    if blend.dispersion != 1:
+        sample = [
+            replace(p, observation=p.observation.scaled(1 / blend.dispersion)) for p in sample
+        ]
+        plain = first_bases(patch.observation for patch in sample)
+    probes = [patch.probe(patch.observation.variance, seed=1) for patch in sample]
+    views = [patch.observation for patch in sample]
+    views += [seen.thinned(e, PROBE_SHARE) for seen, e in zip(views, probes, strict=True)]
+
+    def solve(bases: list[_Basis], usual: np.ndarray) -> np.ndarray:
+        systems = []
+        for n, (patch, removed) in enumerate(zip(sample, probes, strict=True)):
+            plain, thinned = (bases[k].as_counts(views[k]) for k in (n, n + len(sample)))
+            values, disturbed = patch.observation.variance, (1 + PROBE_SHARE) * thinned
+            systems.append(
+                WeightSystem.of(values, values, removed, plain, disturbed, patch.weights)
             )
-            default = np.array([*weights, *(refiner.share for refiner in recipe.refiners)])
-            blend = replace(blend, final_weights=_solve(sample, images, bases, default))
-    reach = max(c.reach for c in recipe.first) + max((c.reach for c in recipe.refiners), default=0)
+        others = (*blend.first[1:], *blend.refiners)[: len(usual)]
+        return reduce(add, systems).solve(usual, np.array([c.spread for c in others]))
+
+    images, bases = [*map(Counts.of, views)], plain + first_bases(views[len(sample) :])
+    weights = solve(bases, blend.pilot_weights)
+    blend = replace(blend, pilot_weights=weights, final_weights=weights)
+    if not blend.refiners:
+        return blend
+    bases = parallel_map(
+        lambda pair: blend.full_basis(*pair, workspace), zip(images, bases, strict=True)
+    )
+    usual = np.array([*weights, *(refiner.share for refiner in blend.refiners)])
+    return replace(blend, final_weights=solve(bases, usual))
+
+
+def fit_blend(
+    first: Sequence[Candidate],
+    refiners: Sequence[Candidate],
+    sample: Sample,
+    settings: Settings,
+    own_error: bool,
+) -> Fitted:
+    candidates, usual = (*first, *refiners), np.array([c.share for c in first[1:]])
+    blend = _tuned(Blend(first, refiners, settings.flux_levels, usual, usual, own_error), sample)
+    reach = max(c.reach for c in first) + max((c.reach for c in refiners), default=0)
+    reach += 2 * counts.REACH + sky.REACH + 2**blend.flux_levels
     grid = tuple(max(c.footprint.grid[axis] * c.binning for c in candidates) for axis in (0, 1))
     return Fitted(
         blend,
-        Footprint(
-            (reach + 2**blend.flux_levels + SOURCE_REACH,) * 2, grid, (2**blend.flux_levels,) * 2
-        ),
+        Footprint((reach, reach), grid, (2**blend.flux_levels,) * 2),
         settings.levels,
-        bytes_per_pixel=4 * (len(candidates) + 8),
+        bytes_per_pixel=4 * (len(candidates) + _ARRAYS),
         # What one stage frees, the allocator does not always hand to the next.
         bytes_per_thread=sum({c.name: c.bytes_per_thread for c in candidates}.values()),
         weights=blend.shares(),

@@ -6,22 +6,23 @@ from functools import partial
 
 import numpy as np
 
-from skellamctl.core.risk import Correlation
-from skellamctl.estimators.adaptive import gating, matching
-from skellamctl.estimators.adaptive.blend import (
-    Candidate,
-    Recipe,
-    brightness,
-    effective_photons,
-    fit_blend,
-)
-from skellamctl.estimators.adaptive.fidelity import reconcile, without_points
+from skellamctl.core.haar import local_mean
+from skellamctl.core.risk import PROBE_SHARE
+from skellamctl.estimators.adaptive import gating, matching, sky
+from skellamctl.estimators.adaptive.blend import fit_blend
+from skellamctl.estimators.adaptive.candidates import Candidate, effective_photons
+from skellamctl.estimators.adaptive.counts import Counts
+from skellamctl.estimators.adaptive.flux import reconcile
 from skellamctl.estimators.adaptive.gating import Field, Gating, ProbedField
+from skellamctl.estimators.adaptive.learned import DARK, DIM
 from skellamctl.estimators.adaptive.strategies import fit_axes
-from skellamctl.estimators.interface import Fitted, OnEvenCounts, Sample, Settings
+from skellamctl.estimators.interface import Estimate, Fitted, OnEvenCounts, Sample, Settings
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
+_PROBED_SAMPLES, _MOST_PROBES = 2**16, 8  # A short signal needs several probes to steady its fit.
+_DOUBT = 8.0  # The gates know no error of their own; this many times the noise bounds it.
+_AFTER_GATES = 1.6  # Matching's share, over what it gets after the network.
 _COARSEST_PHOTONS = 300  # Blocks that hold this many are left to the data.
 
 
@@ -34,57 +35,66 @@ def _depth(sample: Sample, settings: Settings) -> int:
     return min(max(wanted, least), most, settings.most_levels - 1)
 
 
-def _fit_gating(sample: Sample, settings: Settings) -> Gating:
-    trials = []
+def untuned_gates(sample: Sample, settings: Settings) -> Gating:
+    return Gating.untuned(settings.levels or _depth(sample, settings), settings.correlation)
+
+
+def _field(image: Counts) -> Field:
+    if image.exposure is None:
+        return Field(image.values, image.values)
+    rates, noise = image.around(sky.weighted_mean(image))
+    return Field(rates, noise * rates)
+
+
+def _fit_plane_gates(sample: Sample, settings: Settings) -> Gating:
+    probed = []
     for patch in sample:
-        counts = without_points(patch.counts) if patch.counts.ndim == 2 else patch.counts
-        # A short signal is cheap, and needs several probes to steady its weights.
-        for seed in range(1 if counts.ndim == 2 else min(2**16 // counts.size + 1, 8)):
+        seen = patch.observation
+        image = Counts.of(seen)
+        thinned = _field(Counts.of(seen.thinned(patch.probe(seen.variance, seed=10), PROBE_SHARE)))
+        weights = patch.weight * (1 if image.exposure is None else image.exposure**2)
+        probed.append(ProbedField(_field(image), thinned.scaled(1 + PROBE_SHARE), weights))
+    return untuned_gates(sample, settings).tuned(probed)
+
+
+def _gate(gates: Gating, image: Counts, workspace: Workspace) -> Estimate:
+    field = _field(image)
+    rate = np.maximum(gates(workspace, field.values, field.variance), 0)
+    level = np.maximum(rate, local_mean(rate, 2))
+    return Estimate(rate, _DOUBT * level / image.usual_exposure())
+
+
+def candidate(gates: Gating, share: float) -> Candidate:
+    footprint = Footprint.uniform(2, gates.reach + sky.MEAN.reach, margin=gates.reach)
+    return Candidate("context", partial(_gate, gates), footprint, gating.BYTES_PER_THREAD, share)
+
+
+def refiners(photons: float, settings: Settings, factor: float) -> list[Candidate]:
+    """Block matching, on bins that are bright enough to show what is alike."""
+    if photons > DIM:
+        binning, share = 1, 0.4
+    else:
+        binning, share = (2, 0.25) if photons > DARK or settings.is_large else (4, 0.1)
+    return [Candidate("matching", matching.refine, matching.FOOTPRINT, 0, factor * share, binning)]
+
+
+def fit_plane(sample: Sample, settings: Settings) -> Fitted:
+    gates = _fit_plane_gates(sample, settings)
+    after = refiners(effective_photons(sample), settings, _AFTER_GATES)
+    first = [candidate(gates, 1.0), sky.MEAN]
+    return fit_blend(first, after, sample, replace(settings, levels=len(gates.weights)), False)
+
+
+def _fit_gating(sample: Sample, settings: Settings) -> Gating:
+    probed = []
+    for patch in sample:
+        counts = patch.counts
+        for seed in range(min(_PROBED_SAMPLES // counts.size + 1, _MOST_PROBES)):
             thinned = counts - patch.probe(counts, seed=10 + seed)
-            trials.append(
+            probed.append(
                 ProbedField(Field(counts, counts), Field(thinned, thinned), patch.weights)
             )
-    levels = settings.levels or _depth(sample, settings)
-    return Gating.untuned(levels, settings.correlation).tuned(trials)
-
-
-def _gate(gates: Gating, counts: np.ndarray, _: Correlation, workspace: Workspace) -> np.ndarray:
-    return gates(workspace, counts)
-
-
-def fit_plane(sample: Sample, settings: Settings, others: tuple[Candidate, ...] = ()) -> Fitted:
-    """Blend the gates, any `others`, and block matching that they guide."""
-    gates = _fit_gating(sample, settings)
-    footprint = Footprint.uniform(2, gates.reach, margin=gates.reach)
-    # In three dimensions any other candidate's halo would outweigh a tile of a large stack.
-    if settings.is_large_stack:
-        return Fitted(
-            OnEvenCounts(partial(gates, Workspace())),
-            footprint,
-            len(gates.weights),
-            24,
-            gating.BYTES_PER_THREAD,
-        )
-    share = 0.0 if others else 1.0
-    first = Candidate("context", partial(_gate, gates), footprint, gating.BYTES_PER_THREAD, share)
-    photons = effective_photons(sample, brightness(sample))
-    if photons > 4:
-        shares = {1: 0.45}
-    else:
-        shares = {2: 0.3} if photons > 0.4 or settings.is_large else {2: 0.0, 4: 0.15}
-    refiners = [
-        Candidate(
-            "matching",
-            matching.refine,
-            matching.FOOTPRINT,
-            0,
-            share * (1 if others else 1.6),
-            factor,
-        )
-        for factor, share in shares.items()
-    ]
-    recipe = Recipe([*others[:1], first, *others[1:]], refiners)
-    return fit_blend(recipe, sample, replace(settings, levels=len(gates.weights)))
+    return untuned_gates(sample, settings).tuned(probed)
 
 
 def _shrink_signal(gates: Gating, counts: np.ndarray) -> np.ndarray:

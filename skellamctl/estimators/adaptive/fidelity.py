@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skellamctl.core import fused
 from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import Correlation
+from skellamctl.estimators.adaptive.flux import reconcile
 from skellamctl.runtime.jit import kernel
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
@@ -15,23 +15,6 @@ _SURPRISE = 40.0  # The squared z-score at which the data overrule half of an es
 _BRIGHT = 40.0  # Photons a pixel, from which a compact source's flux is best left to the data.
 _TILE_PIXELS = 900**2
 SOURCE_REACH = 15  # Besides that of `reconcile`.
-
-
-def reconcile(
-    counts: np.ndarray, estimate: np.ndarray, levels: int, correlation: Correlation = (0.0, 0.0)
-) -> np.ndarray:
-    """`estimate`, with the counts' own flux in every block of ``2 ** levels`` pixels.
-
-    Any Haar detail that the counts contradict is taken from them, and nothing is negative.
-    """
-    surprise = _SURPRISE * (1 + 2 * correlation[0]) * (1 + 2 * correlation[1])
-    rules = [fused.LevelRule(fused.GUIDED, np.full((7, 3), surprise, np.float32))] * levels
-    return Workspace().blockwise(
-        lambda data, guide: fused.shrink(data, rules, guide),
-        (counts, estimate),
-        Footprint.uniform(counts.ndim, 2**levels - 1, margin=2**levels - 1),
-        max(_TILE_PIXELS, 2 ** ((levels + 3) * counts.ndim)),
-    )
 
 
 @kernel

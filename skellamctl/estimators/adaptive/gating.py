@@ -47,6 +47,11 @@ class Field:
     values: np.ndarray
     variance: np.ndarray
 
+    def scaled(self, factor: float) -> "Field":
+        """As if the light were so much brighter."""
+        values = factor * self.values
+        return Field(values, values if self.variance is self.values else factor * self.variance)
+
 
 @dataclass(frozen=True)
 class ProbedField:
@@ -168,11 +173,12 @@ class Gating:
         shape, levels = padded.values.shape, len(self.weights)
         strides = [math.prod(shape[len(shape) - bit :]) for bit in range(len(shape))]
         sums, variances = [padded.values.ravel()], [padded.variance.ravel()]
+        apart = padded.values is not padded.variance
         for level in range(levels):
             variances.append(next_sums(variances[-1], corner_offsets(shape, level)))
-            if self.signed:
+            if apart:
                 sums.append(next_sums(sums[-1], corner_offsets(shape, level)))
-        sums = sums if self.signed else variances
+        sums = sums if apart else variances
 
         def smooth(values: np.ndarray, step: int, skip: int = 0) -> np.ndarray:
             for bit, stride in enumerate(strides):
@@ -212,7 +218,8 @@ class Gating:
         # A fit can bear gates that see a little past the margin, and its patches are mostly margin.
         margin = 2 ** len(self.weights) if separate else self.reach
         values = mirror(field.values, margin)
-        padded = Field(values, mirror(field.variance, margin) if self.signed else values)
+        plain = field.variance is field.values
+        padded = Field(values, values if plain else mirror(field.variance, margin))
         levels, weights = len(self.weights), np.insert(self.weights, 0, 1, 1).astype(np.float32)
         rows = _ROWS if separate else 1
         images = np.zeros((levels, rows, values.size), np.float32)
@@ -236,15 +243,17 @@ class Gating:
         self, workspace: Workspace, values: np.ndarray, variance: np.ndarray | None = None
     ) -> np.ndarray:
         return workspace.blockwise(
-            lambda *arrays: arrays[0] + self._synthesis(Field(*arrays), separate=False),
-            (values, values if variance is None else variance),
+            lambda *arrays: (
+                arrays[0] + self._synthesis(Field(arrays[0], arrays[-1]), separate=False)
+            ),
+            (values,) if variance is None or variance is values else (values, variance),
             Footprint.uniform(values.ndim, self.reach, margin=self.reach),
             max(_TILE_PIXELS, (5 * self.reach) ** values.ndim),
         )
 
     def _system(self, trial: ProbedField) -> WeightSystem:
         field, removed = trial.field, trial.field.values - trial.disturbed.values
-        dim = Field(*(array / (1 + PROBE_SHARE) for array in vars(trial.disturbed).values()))
+        dim = trial.disturbed.scaled(1 / (1 + PROBE_SHARE))
         plain, probed = parallel_map(self._basis, (field, dim))
         probed *= 1 + PROBE_SHARE
         return WeightSystem.of(field.values, field.variance, removed, plain, probed, trial.weights)

@@ -1,88 +1,31 @@
-"""learned: a small network supplies the prior. ``training/`` makes its weights."""
+"""learned: a small network supplies the prior."""
 
-import os
-import threading
-from functools import cache, partial
-from importlib import resources
-from typing import Any
+import math
+from functools import partial
 
-import numpy as np
-
-from skellamctl.core.risk import Correlation
-from skellamctl.estimators.adaptive.blend import (
-    Candidate,
-    Recipe,
-    brightness,
-    effective_photons,
-    fit_blend,
-)
+from skellamctl.estimators.adaptive import network, sky
+from skellamctl.estimators.adaptive.blend import fit_blend
+from skellamctl.estimators.adaptive.candidates import Candidate, effective_photons
 from skellamctl.estimators.interface import Fitted, Sample, Settings
-from skellamctl.runtime.tiling import Footprint
-from skellamctl.runtime.workspace import Workspace
 
-FOOTPRINT = Footprint.uniform(2, 160, 16, 8)
-_TILE_PIXELS = 960**2
-BYTES_PER_THREAD = 140 * _TILE_PIXELS
-_DARK = 1.5  # Photons a pixel, below which the network tuned for the dark is the better one.
-_loading = threading.Lock()
+DIM, DARK = 3.0, 0.4  # Photons a pixel, below which bins of 2x2, and then of 4x4, pay.
+_TWICE_PIXELS = 2**20  # Up to here, a second full run of the network is worth its time.
+
+_run = partial(Candidate, "learned", network.estimate, network.FOOTPRINT, network.BYTES_PER_THREAD)
 
 
-@cache
-def _session(name: str) -> Any:
-    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # Read once, as the runtime loads.
-    import onnxruntime  # Slow to load, and signals and large stacks have no need of it.
-
-    onnxruntime.disable_telemetry_events()
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1  # Threads are ours to share out, by tile and by candidate.
-    # Together these take a third of the default's memory.
-    options.enable_mem_pattern = options.enable_mem_reuse = False
-    options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED
-    options.log_severity_level = 3
-    weights = resources.files(__package__) / "weights" / f"{name}.onnx"
-    return onnxruntime.InferenceSession(weights.read_bytes(), options, ["CPUExecutionProvider"])
-
-
-def _run(name: str, correlation: Correlation, counts: np.ndarray) -> np.ndarray:
-    padded = np.pad(counts, [(0, -extent % 16) for extent in counts.shape], "symmetric")
-    feed = {
-        "counts": np.ascontiguousarray(padded, np.float32)[None, None],
-        "correlation": np.array(correlation, np.float32).reshape(1, 2, 1, 1),
-    }
-    with _loading:
-        session = _session(name)
-    import onnxruntime
-
-    options = onnxruntime.RunOptions()
-    if padded.size > _TILE_PIXELS / 2:  # Later stages need the room.
-        options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
-    return session.run(None, feed, options)[0][0, 0][tuple(map(slice, counts.shape))]
-
-
-def network(
-    name: str, turned: bool, counts: np.ndarray, correlation: Correlation, workspace: Workspace
-) -> np.ndarray:
-    """A run on the transposed image errs differently, so the two average well."""
-    if turned:
-        return network(name, False, counts.T, correlation[::-1], workspace).T
-    return workspace.blockwise(partial(_run, name, correlation), (counts,), FOOTPRINT, _TILE_PIXELS)
-
-
-def candidates(sample: Sample, settings: Settings, twice: bool = False) -> list[Candidate]:
-    """The network, and in the dark the network on binned counts too, which widens its reach."""
-    photons = brightness(sample)
-    seen = effective_photons(sample, photons)
-    if seen > 3 or settings.is_large:
-        shares = [(1, 1.0), (1, 1.0)] if twice else [(1, 1.0)]
-    else:
-        shares = [(1, 0.75), (2, 0.25)] if seen > 0.4 else [(1, 0.45), (2, 0.47), (4, 0.08)]
-    runs = []
-    for number, (binning, share) in enumerate(shares):
-        weights = "dark" if photons * binning**2 < _DARK else "general"
-        estimator = partial(network, weights, number == 1)
-        runs.append(Candidate("learned", estimator, FOOTPRINT, BYTES_PER_THREAD, share, binning))
-    return runs
+def candidates(photons: float, settings: Settings, twice: bool) -> list[Candidate]:
+    """The usual shares are the best on the training corpus's held-out pictures."""
+    runs = [_run(1.0)]
+    if twice and math.prod(settings.shape) <= _TWICE_PIXELS and photons > DARK:
+        runs.append(_run(0.5 if photons > DIM else 0.4, turned=True))
+    if photons <= DARK and not settings.is_large:
+        runs += [_run(0.3, 2), _run(0.4, 2, turned=True), _run(0.1, 4)]
+    elif photons <= DIM and not settings.is_large:
+        runs.append(_run(0.25, 2, turned=True))
+    return [*runs, sky.MEAN]
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
-    return fit_blend(Recipe(candidates(sample, settings)), sample, settings)
+    runs = candidates(effective_photons(sample), settings, twice=False)
+    return fit_blend(runs, (), sample, settings, own_error=True)

@@ -9,7 +9,10 @@ from functools import cache
 import numpy as np
 
 from skellamctl.core.cosines import block_cosines
+from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import Correlation
+from skellamctl.estimators.adaptive.counts import Counts
+from skellamctl.estimators.interface import Estimate
 from skellamctl.runtime.jit import kernel
 from skellamctl.runtime.threads import parallel_map, thread_count
 from skellamctl.runtime.tiling import Footprint
@@ -21,6 +24,7 @@ _STRIP = 16  # Rows of reference patches to a task.
 _BATCH = 64 * _GROUP  # Patches filtered at a time: they fit in the second-level cache.
 _TAPER = np.kaiser(_SIDE, 2).astype(np.float32)
 _CAUTION = 2.0  # The first estimate holds some of this same noise, so trust its spectrum less.
+_FEW_PHOTONS = 0.5  # A pixel: in fewer the matches follow the noise, and mottle a dark sky.
 _ONE = np.float32(1)
 # Tiles start where strips do, so that sums are taken in one order and agree to the last bit.
 FOOTPRINT = Footprint((2 * _SEARCH + _SIDE + _STEP,) * 2, (_STRIP * _STEP, 2 * _STEP))
@@ -106,7 +110,9 @@ def _across_group(spectra: np.ndarray, first: int, inverse: bool) -> None:
 
 
 @kernel
-def _wiener(noisy: np.ndarray, pilot: np.ndarray, shape: np.ndarray, trust: np.ndarray) -> None:
+def _wiener(
+    noisy: np.ndarray, pilot: np.ndarray, shape: np.ndarray, noise: np.ndarray, trust: np.ndarray
+) -> None:
     """Filter each group's spectra in place, and rate it by the little noise it lets through."""
     passed = np.empty(_AREA, np.float32)
     for group in range(len(trust)):
@@ -114,6 +120,7 @@ def _wiener(noisy: np.ndarray, pilot: np.ndarray, shape: np.ndarray, trust: np.n
         _across_group(noisy, first, False)
         _across_group(pilot, first, False)
         level = max(pilot[first, 0] / np.float32((_AREA * _GROUP) ** 0.5), np.float32(1e-9))
+        level *= noise[group]
         passed[:] = 0
         for n in range(first, first + _GROUP):
             data, guess = noisy[n], pilot[n]
@@ -155,7 +162,11 @@ def _spectrum_shape(correlation: Correlation) -> np.ndarray:
 
 
 def _filter_strip(
-    counts: np.ndarray, pilot: np.ndarray, guide: np.ndarray, shape: np.ndarray
+    counts: np.ndarray,
+    pilot: np.ndarray,
+    guide: np.ndarray,
+    noise: np.ndarray | None,
+    shape: np.ndarray,
 ) -> np.ndarray:
     """Weighted sums of patches, and the weight at each patch's corner."""
     width, cosines = guide.shape[1], block_cosines(_SIDE, 2)
@@ -173,18 +184,22 @@ def _filter_strip(
         _gather(counts.ravel(), corners, width, patches[0])
         _gather(pilot.ravel(), corners, width, patches[1])
         np.matmul(patches, cosines.T, out=spectra)
-        _wiener(spectra[0], spectra[1], shape, trust)
+        excess = np.ones_like(trust)
+        if noise is not None:  # That of the middles of the group's patches.
+            excess = noise.ravel()[corners + _SIDE // 2 * (width + 1)].reshape(-1, _GROUP).mean(1)
+        _wiener(spectra[0], spectra[1], shape, excess, trust)
         np.matmul(spectra[0], cosines, out=patches[0])
         _aggregate(patches[0], corners, width, trust, window, sums[0], sums[1])
     return sums.reshape(2, *guide.shape)
 
 
-def refine(
-    counts: np.ndarray, pilot: np.ndarray, correlation: Correlation, workspace: Workspace
-) -> np.ndarray:
+def refine(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate:
     """A second estimate of a 2-D image, guided by the first."""
+    counts, noise = (image.values, None) if image.exposure is None else image.around(pilot)
     spare = [(_STEP, _STEP + -extent % _STEP) for extent in counts.shape]
     data, first = (np.pad(np.pad(a, spare, "symmetric"), _SEARCH) for a in (counts, pilot))
+    if noise is not None:
+        noise = np.pad(np.pad(local_mean(noise, 2), spare, "symmetric"), _SEARCH)
     guide = np.sqrt(np.maximum(np.pad(pilot, spare, "symmetric"), 0))
     guide = np.pad(guide, _SEARCH, constant_values=np.inf)
     height = _STRIP * _STEP
@@ -192,16 +207,22 @@ def refine(
         slice(top, top + height + _STEP + 2 * _SEARCH)
         for top in range(0, len(guide) - 2 * _SEARCH - _STEP, height)
     ]
-    shape = _spectrum_shape(correlation)
+    shape = _spectrum_shape(image.correlation)
     total, mass = sums = np.zeros((2, *guide.shape), np.float32)
     for batch in (
         strips[n : n + 2 * thread_count()] for n in range(0, len(strips), 2 * thread_count())
     ):
         workspace.checkpoint()
-        parts = parallel_map(lambda s: _filter_strip(data[s], first[s], guide[s], shape), batch)
+        parts = parallel_map(
+            lambda s: _filter_strip(
+                data[s], first[s], guide[s], None if noise is None else noise[s], shape
+            ),
+            batch,
+        )
         for strip, part in zip(batch, parts, strict=True):
             sums[:, strip] += part
     for axis in (0, 1):  # Spread each corner's weight over its patch.
         mass = sum(tap * np.roll(mass, shift, axis) for shift, tap in enumerate(_TAPER))
     inner = tuple(slice(_SEARCH + _STEP, _SEARCH + _STEP + extent) for extent in counts.shape)
-    return total[inner] / mass[inner]
+    level = np.maximum(local_mean(image.expected(pilot), 2), 0)
+    return Estimate(pilot + (total[inner] / mass[inner] - pilot) * (level / (level + _FEW_PHOTONS)))

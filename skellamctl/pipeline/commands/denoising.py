@@ -107,10 +107,10 @@ class _Part:
         self._rounding = list[float]()
         self._total = sum(math.prod(each.pixels.shape) for each in images)
 
-    def _store(self, sink: Sink) -> None:
+    def _store(self, uncertainty: bool, sink: Sink) -> None:
         if self.dtype.kind != "f" and self.estimation.client is None:
             sink = Mapped(sink, self._note_rounding, _FLOAT)
-        self.estimation.store(sink)
+        self.estimation.store(sink, uncertainty)
 
     def _note_rounding(self, values: np.ndarray) -> np.ndarray:
         change = np.nan_to_num(encoding.converted(values, self.dtype) - values)
@@ -123,7 +123,7 @@ class _Part:
         return loading.produce(shape, _FLOAT, store, target.path, run.memory, stream, self._total)
 
     def denoised(self, target: Target, judged: bool, maps: bool) -> Image:
-        pixels = self._produce(self._store, target)
+        pixels = self._produce(partial(self._store, maps), target)
         if judged or maps:
             self.estimation.judge(pixels if isinstance(pixels, np.ndarray) else None, maps)
         return self._described(encoding.converted(pixels, self.dtype), target)

@@ -1,0 +1,95 @@
+"""An observation as the stages take it: counts ~ Poisson(exposure * rate)."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from skellamctl.core.binning import bin_sums
+from skellamctl.core.haar import local_mean
+from skellamctl.core.risk import Correlation
+from skellamctl.noise.observation import Observation
+
+_ROUGH_LEVELS = 3
+REACH = 2**_ROUGH_LEVELS - 1
+TINY = np.float32(1e-20)
+
+
+@dataclass(frozen=True)
+class Counts:
+    values: np.ndarray
+    exposure: np.ndarray | None = None  # None where it is 1 throughout.
+    floor: float = 0.0  # The part of the rate that stands for read noise and background.
+    correlation: Correlation = (0.0, 0.0)
+
+    @classmethod
+    def of(cls, seen: Observation) -> Self:
+        """With the observation's mean and variance in every pixel, and `floor` added to its rate.
+
+        A pixel with more read noise or background is like one with less exposure. How much less
+        depends on the rate, but weakly, so a rough one serves.
+        """
+        floor = float(np.mean(seen.floor))
+        if seen.is_even:
+            return cls(seen.variance, None, floor, seen.correlation)
+        weight = np.ones_like(seen.counts) if seen.weight is None else seen.weight
+        if not floor:
+            return cls(seen.counts, weight, floor, seen.correlation)
+        light = (seen.counts - np.asarray(seen.background, np.float32)) * (weight > 0)
+        rough = np.maximum(local_mean(light, _ROUGH_LEVELS), 0)
+        rough /= local_mean(weight, _ROUGH_LEVELS) + TINY
+        known = np.asarray(seen.read_variance + seen.background, np.float32)
+        factor = weight * ((rough + floor) / (weight * rough + known + TINY))
+        return cls(factor * (light + floor * weight), factor * weight, floor, seen.correlation)
+
+    @property
+    def full_exposure(self) -> np.ndarray:
+        return np.ones_like(self.values) if self.exposure is None else self.exposure
+
+    def expected(self, rate: np.ndarray) -> np.ndarray:
+        return rate if self.exposure is None else rate * self.exposure
+
+    def usual_exposure(self) -> np.ndarray | float:
+        """That of the pixels nearby which have any."""
+        if self.exposure is None:
+            return 1.0
+        squares, sums = (local_mean(self.exposure**n, _ROUGH_LEVELS) + TINY for n in (2, 1))
+        return squares / sums
+
+    def around(self, pilot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's own rate, and its variance over the rate, for stages that take no weights.
+
+        Only a pixel with far less exposure than its neighbours leans on `pilot`.
+        """
+        assert self.exposure is not None
+        exposure = np.maximum(self.exposure, self.usual_exposure() / 2)
+        return pilot + (self.values - self.exposure * pilot) / exposure, 1 / exposure
+
+    def turned(self, shift: int) -> Self:
+        """Transposed, after `shift` mirrored rows and columns."""
+        values, exposure = (
+            None if image is None else turned(image, shift)
+            for image in (self.values, self.exposure)
+        )
+        assert values is not None
+        return replace(self, values=values, exposure=exposure, correlation=self.correlation[::-1])
+
+    def binned(self, factor: int) -> tuple[Self, float]:
+        """In square bins; and their rate over the sum of their pixels' rates."""
+        # Only a bin's rim is correlated with its neighbours, but its variance grows.
+        inner = 1 - 1 / factor
+        along_y, along_x = (1 + 2 * inner * rho for rho in self.correlation)
+        scale = 1 / (along_y * along_x)
+        rho_y, rho_x = self.correlation
+        binned = replace(
+            self,
+            values=scale * bin_sums(self.values, factor),
+            exposure=None if self.exposure is None else bin_sums(self.exposure, factor) / factor**2,
+            floor=scale * factor**2 * self.floor,
+            correlation=(rho_y / (factor * along_y), rho_x / (factor * along_x)),
+        )
+        return binned, scale
+
+
+def turned(image: np.ndarray, shift: int) -> np.ndarray:
+    return np.pad(image.T, (shift, 0), "symmetric")

@@ -1,0 +1,58 @@
+"""What an estimate leaves of the counts, held against the noise that it should be."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from skellamctl.core.haar import local_mean
+from skellamctl.estimators.adaptive.counts import TINY, Counts
+from skellamctl.estimators.adaptive.sky import window_pixels
+from skellamctl.estimators.interface import Estimate
+
+_PLAIN = 0.1  # The estimate's error over the noise, above which texture could pass for noise.
+_AGREED, _MOST = 0.05, 0.4  # Of the dispersion's logarithm: what is ignored, and what is believed.
+_CHANCE = 6.0  # The squared z-score of a local residual that chance explains.
+# Real scenes and detectors have a grain of about this contrast, which the network's pictures
+# lack. Where it is over this share of the noise, the network sees it for itself.
+_GRAIN, _HIDDEN_SHARE = 0.015, 0.03
+
+
+def dispersion(images: Sequence[Counts], estimates: Sequence[Estimate]) -> float:
+    """The noise's variance over Poisson's, from where the image is plain; 1 if in doubt.
+
+    A posterior mean's squared residual and its squared error add up to the noise.
+    """
+    found = assumed = pixels = 1e-30
+    for image, estimate in zip(images, estimates, strict=True):
+        assert estimate.variance is not None
+        mean, error = (
+            image.expected(estimate.rate),
+            image.expected(image.expected(estimate.variance)),
+        )
+        level = local_mean(mean, 3) + TINY
+        plain = 1 / (1 + np.square(local_mean(error, 3) / (_PLAIN * level)))
+        weight = plain / (np.maximum(level, mean) + 1)
+        found += float((weight * (np.square(image.values - mean) + error)).sum(dtype=float))
+        assumed += float((weight * image.values).sum(dtype=float))
+        pixels += float((weight * mean).sum(dtype=float))
+    if assumed <= 0:
+        return 1.0
+    gap, agreed = math.log(found / assumed), _AGREED + 3 * math.sqrt(2 / pixels)
+    return math.exp(np.clip(gap, -_MOST, _MOST)) if abs(gap) > agreed else 1.0
+
+
+def unexplained(image: Counts, rate: np.ndarray) -> np.ndarray:
+    """The squared error that the network misses: grain, and faint stars that it passed over."""
+    mean = image.expected(rate)
+    residual, found = image.values - mean, np.zeros_like(rate)
+    along_y, along_x = (1 + 2 * rho for rho in image.correlation)
+    for levels in (1, 2):
+        pixels = window_pixels(levels)
+        noise = (np.maximum(local_mean(mean, levels), 0) + 1 / pixels) * (
+            along_y * along_x / pixels
+        )
+        found = np.maximum(found, np.square(local_mean(residual, levels)) - _CHANCE * noise)
+    grain = np.square(_GRAIN * np.maximum(rate - image.floor, 0))
+    exposure = image.usual_exposure()
+    return found / exposure**2 + np.minimum(grain, _HIDDEN_SHARE * np.abs(rate) / exposure)

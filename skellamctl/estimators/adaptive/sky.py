@@ -1,0 +1,88 @@
+"""Keeps a bright source from disturbing the faint light beside it.
+
+Whatever builds an estimate by adding and subtracting errs by a share of the brightest thing nearby.
+That is nothing beside the source, and yet a moat or a halo in a sky 10^4 times fainter. There the
+sky is taken from a plain weighted mean of its own photons, in which the source has no part.
+"""
+
+import numpy as np
+
+from skellamctl.core.haar import local_mean
+from skellamctl.estimators.adaptive.candidates import Candidate
+from skellamctl.estimators.adaptive.counts import TINY, Counts
+from skellamctl.estimators.interface import Estimate
+from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.workspace import Workspace
+
+_WIDEST = 5  # Levels of the widest mean: 2,300 pixels, to know a sky of 0.1 photons to 7%.
+_NEARBY, _APERTURE = 3, 2  # Levels of the means over a source's surroundings, and over the source.
+REACH = 2 * 2**_WIDEST + 2 * 2**_NEARBY + 3 * 2**_APERTURE
+_CERTAIN = 25.0  # The squared z-score at which a narrower mean overrules half of a wider one.
+_SOURCE = 4.0  # Times the typical level, from which a pixel is left out of the sky.
+_GLARE = 10.0  # Times the sky, from which light disturbs an estimate,
+_GLARE_PHOTONS = 0.4  # given this many photons a pixel in excess of that, and the sky's noise.
+_SPREAD = 6.0  # Brings the surroundings of even one pixel to full weight.
+_MANY_PHOTONS = 3.0  # A pixel, close to a source: 100 in all, which need no prior.
+
+
+def rising(ratio: np.ndarray) -> np.ndarray:
+    """From 0 to 1, steeply, as a non-negative `ratio` passes 1."""
+    power = np.square(np.square(np.minimum(ratio, 1e4)))
+    return power / (1 + power)
+
+
+def window_pixels(levels: int) -> float:
+    """How many pixels `local_mean` is worth."""
+    side = 2**levels
+    return (3 * side**3 / (2 * side**2 + 1)) ** 2
+
+
+def weighted_mean(image: Counts, weight: np.ndarray | float = 1.0) -> np.ndarray:
+    """The rate, as a mean over the widest surroundings that narrower ones do not contradict."""
+    counts, exposure = image.values * weight, image.full_exposure * weight
+    excess = (1 + 2 * image.correlation[0]) * (1 + 2 * image.correlation[1])
+    rate = None
+    for levels in range(_WIDEST, 0, -1):
+        exposed = local_mean(exposure, levels)
+        own = np.maximum(local_mean(counts, levels), 0) / (exposed + TINY)
+        if rate is not None:
+            deviance = own * (np.log(own + TINY) - np.log(rate + TINY)) - own + rate
+            score = 2 * window_pixels(levels) * exposed * deviance
+            own = rate + (own - rate) * rising(score / (_CERTAIN * excess))
+        rate = own
+    return np.asarray(rate)
+
+
+def _as_candidate(image: Counts, _: Workspace) -> Estimate:
+    return Estimate(weighted_mean(image))
+
+
+# It has no part in most images, and all of one with nothing in it.
+MEAN = Candidate(
+    "mean", _as_candidate, Footprint.uniform(2, 2**_WIDEST, margin=2**_WIDEST), 0, 0.0, spread=1.5
+)
+
+
+def spare(image: Counts, found: Estimate, workspace: Workspace) -> np.ndarray:
+    """The rate, with the sky beside bright sources restored, and their flux from the counts."""
+    rate, variance = found.rate, found.variance
+    assert variance is not None
+    workspace.checkpoint()
+    least = 0.03 / image.usual_exposure()
+    typical = np.exp(local_mean(np.log(rate + least), _WIDEST))
+    sky = weighted_mean(image, 1 - rising(rate / (_SOURCE * typical)))
+    glaring = np.maximum(rate - _GLARE * np.maximum(typical, sky), 0)
+    if not glaring.any():
+        return rate
+    source = local_mean(image.expected(glaring), _APERTURE)
+    near = rising(source / (_GLARE_PHOTONS * (1 + image.expected(sky))))
+    near = np.minimum(_SPREAD * local_mean(local_mean(near, _NEARBY), _NEARBY), 1)
+    near *= near * (3 - 2 * near)  # No edge shows, on any stretch.
+    doubt = variance + 2 * sky / image.usual_exposure() + TINY  # Of an excess over the sky.
+    stays = rising(np.square(np.maximum(rate - sky, 0)) / doubt)
+    rate = rate + near * (1 - stays) * (sky - rate)
+    # Close to a source, what the estimate leaves of the counts is shared in proportion to it.
+    around = local_mean(image.expected(rate), _APERTURE) + TINY
+    close = np.minimum(2 * source / around, 1) * rising(source / _MANY_PHOTONS)
+    surplus = close * (local_mean(image.values, _APERTURE) / around - 1)
+    return rate * np.maximum(1 + local_mean(surplus, _APERTURE), 0)

@@ -1,0 +1,96 @@
+"""Our methods where scientists look hardest: beside stars, under exposure maps, and off Poisson."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from skellamctl import denoise, denoise_with_report, score
+from skellamctl.estimators.adaptive import network
+from skellamctl.estimators.adaptive.counts import Counts
+from skellamctl.estimators.adaptive.flux import keep_flux
+from skellamctl.noise.observation import Observation
+
+pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
+OURS = ["auto", "context", "learned"]
+
+
+@pytest.mark.parametrize("method", OURS)
+@pytest.mark.parametrize("sky", [0.2, 3])
+def test_sources_of_any_shape_leave_no_moat_or_halo(method, sky, rng):
+    sources = np.zeros((160, 160))
+    sources[30, 30:32], sources[33:36, 110:113], sources[120, 20:70] = 2e4, 3e3, 500
+    sources[100, 120] = 3e4
+    sources[80:, 90:] = ndimage.gaussian_filter(sources[80:, 90:], 1.3)
+    counts = rng.poisson(sky + sources)
+    estimate = denoise(counts, method=method, gain=1)
+    bare = estimate[sources < 0.02 * sky] / sky
+    assert bare.min() > 0.5 and np.quantile(bare, 0.999) < 2
+    labels, count = ndimage.label(ndimage.binary_dilation(sources > sky, iterations=3))
+    found, given = (ndimage.sum(a, labels, range(1, count + 1)) for a in (estimate, counts))
+    np.testing.assert_allclose(found, given, rtol=0.01)
+
+
+@pytest.mark.parametrize("method", OURS)
+def test_a_dim_part_is_as_good_as_if_it_were_alone(method, coins, rng):
+    light, exposure = coins[:160, :240] / 20, np.ones((160, 240))
+    exposure[:, 100:], dim = 0.1, np.s_[:, 110:]
+    counts = rng.poisson(light * exposure)
+    together = denoise(counts, method=method, exposure=exposure)
+    alone = 10 * denoise(counts[dim], method=method)
+    assert score(light[dim], together[dim]).snr_db > score(light[dim], alone).snr_db - 0.3
+    assert (together * exposure).sum() == pytest.approx(counts.sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("method", OURS)
+def test_an_exposure_map_draws_nothing_on_a_flat_sky(method, rng):
+    rows, columns = np.indices((192, 192))
+    exposure = np.exp(-np.hypot(rows - 60, columns - 120) / 200) * (columns % 48 > 3)
+    estimate = denoise(rng.poisson(exposure), method=method, exposure=exposure)
+    assert np.nanstd(estimate) < 0.06 and np.nanmax(abs(estimate - 1) * exposure**0.5) < 0.4
+
+
+@pytest.mark.parametrize("gain", [7, 14])
+def test_a_wrong_gain_costs_little(gain, moon, rng):
+    light = (moon / 110) ** 3 * 8
+    values = 10 * rng.poisson(light)
+    right, wrong = (score(10 * light, denoise(values, gain=g)).snr_db for g in (10, gain))
+    assert wrong > right - 0.5
+
+
+def test_error_bars_take_no_further_run_and_do_not_depend_on_holding_them(cli, counts, monkeypatch):
+    runs, estimate = [], network._run
+    monkeypatch.setattr(network, "_run", lambda *given: runs.append(1) or estimate(*given))
+    denoise_with_report(counts)
+    without = len(runs)
+    held = denoise_with_report(counts, uncertainty=True).uncertainty
+    assert len(runs) == 2 * without
+    np.save("a.npy", counts)
+    cli("denoise a.npy -o b.npy")
+    cli("denoise a.npy -o b.npy --uncertainty u.npy --skip-existing")
+    np.testing.assert_allclose(np.load("u.npy"), held, rtol=1e-4)
+
+
+def test_equivalent_counts_are_poisson_in_mean_and_variance(rng):
+    shape, rate = (400, 400), 3
+    weight = np.where(np.indices(shape)[0] < 200, 1, 0.2).astype("f4")
+    background, variance = rng.gamma(1, 2, shape), np.where(rng.random(shape) < 0.1, 20, 0.5)
+    counts = rng.poisson(weight * rate + background) + rng.normal(0, np.sqrt(variance))
+    image = Counts.of(
+        Observation(counts.astype("f4"), weight, variance, background, typical_floor=4)
+    )
+    mean = image.exposure * (rate + 4)
+    for part in (weight < 1, variance > 1, background > 4):
+        scores = ((image.values - mean) / np.sqrt(mean))[part]
+        assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.06)
+
+
+def test_flux_is_kept_as_by_brute_force(rng):
+    counts, rate = rng.poisson(3, (2, 5, 7)).astype("f4") + np.float32(0.1)
+    padded, guess = (np.pad(a, 3, "symmetric") for a in (counts, rate))
+    shared = np.zeros_like(padded)
+    for y, x in np.ndindex(8, 10):
+        block = np.s_[y : y + 4, x : x + 4]
+        shared[block] += guess[block] * padded[block].sum() / guess[block].sum() / 16
+    found = keep_flux(Counts(counts), rate, 2)
+    np.testing.assert_allclose(found, shared[3:-3, 3:-3], rtol=1e-5)
+    assert found.sum() == pytest.approx(counts.sum())

@@ -1,0 +1,86 @@
+"""Draws clean patches, in photons: pictures from the corpus, star fields and empty fields."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage
+
+from training.corpus import SHARES
+from training.synthetic import log_uniform
+
+Corpus = dict[str, list[np.ndarray]]
+
+# Stars in training breed false stars on empty sky, so empty fields balance them.
+_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.05, 0.09, 0.04
+_SPARSE = ("nuclei", "fluorescence")
+_OVERSAMPLED = (*_SPARSE, "cells", "filaments")
+
+
+def load(path: Path, split: str) -> Corpus:
+    with np.load(path) as stored:
+        return {
+            kind: [stored[name] for name in stored.files if name.startswith(f"{split}/{kind}/")]
+            for kind in SHARES
+        }
+
+
+def _crop(rng: Generator, corpus: Corpus, kind: str, size: int) -> np.ndarray:
+    picture = corpus[kind][rng.integers(len(corpus[kind]))]
+    # Microscopes often have several pixels to their finest detail.
+    enlarged = rng.random() < (0.5 if kind in _OVERSAMPLED else 0.08)
+    side = min(int(size / rng.uniform(1.2, 2.6)) if enlarged else size, *picture.shape)
+    # Between cells there is only the source's own noise, so take the liveliest of a few places.
+    places = rng.integers(np.array(picture.shape) - side + 1, size=(4 if kind in _SPARSE else 1, 2))
+    patches = (picture[y : y + side, x : x + side].astype(np.float32) for y, x in places)
+    patch = max(patches, key=np.std)
+    if side < size:
+        patch = np.maximum(ndimage.zoom(patch, size / side, mode="reflect", grid_mode=True), 0)
+    patch = np.rot90(patch, rng.integers(4))
+    return patch if rng.random() < 0.5 else patch.T
+
+
+def _picture(rng: Generator, corpus: Corpus, size: int) -> np.ndarray:
+    patch = _crop(rng, corpus, rng.choice(list(SHARES), p=list(SHARES.values())), size)
+    if rng.random() < 0.08:
+        patch = 1.05 * patch.max() - patch
+    return patch ** rng.uniform(0.7, 2.2) if rng.random() < 0.3 else patch
+
+
+def _sky(rng: Generator, size: int) -> np.ndarray:
+    """Flat, or gently sloping."""
+    slopes = rng.normal(0, 0.25, 2) * (rng.random() < 0.35)
+    return np.exp(np.tensordot(slopes, np.indices((size, size)) / size, 1))
+
+
+def _sources(rng: Generator, size: int, sky: float) -> np.ndarray:
+    """Stars and lines under one blur, from barely visible to 10^5 times the sky."""
+    light, (rows, columns) = np.zeros((size, size)), np.indices((size, size))
+    width, wings = log_uniform(rng, 0.2, 2.5), rng.choice([2, 4, 50, 50])
+    if rng.random() < 0.2:  # Hot pixels and cosmic rays have no blur at all.
+        width, wings = 0.04, 50
+    faintest = 3 * (1 + width) * np.sqrt(1 + 4 * sky) * log_uniform(rng, 0.8, 8)
+    brightest = max(faintest * log_uniform(rng, 1.2, 3000), 1e5 * sky * (rng.random() < 0.1))
+    for number in range(int(log_uniform(rng, 1.5, 40))):
+        y, x = rng.uniform(0, size - 1, 2)
+        square, flux = (rows - y) ** 2 + (columns - x) ** 2, log_uniform(rng, faintest, brightest)
+        if number < 2 and rng.random() < 0.12:
+            angle, length = rng.uniform(0, np.pi), log_uniform(rng, 2, size)
+            along = (rows - y) * np.cos(angle) + (columns - x) * np.sin(angle)
+            square = square - along**2 + np.maximum(abs(along) - length, 0) ** 2
+            flux *= length / 2
+        profile = (1 + square / (2 * wings * width**2)) ** -float(wings)  # Moffat's.
+        light += flux / profile.sum() * profile
+    return light
+
+
+def draw(rng: Generator, corpus: Corpus, size: int, levels: tuple[float, float]) -> np.ndarray:
+    """A patch whose mean, stars aside, lies within `levels`."""
+    kind = rng.random()
+    on_sky = kind < _EMPTY + _STAR_FIELDS
+    patch = (_sky(rng, size) if on_sky else _picture(rng, corpus, size)) + 1e-6
+    level = log_uniform(rng, *levels)
+    patch = patch * (level / patch.mean())
+    if _EMPTY < kind < _EMPTY + _STAR_FIELDS + _STARS_ON_PICTURES:
+        patch = patch + _sources(rng, size, level)
+    return np.minimum(patch, 1e7)
