@@ -102,3 +102,7 @@ def test_linked_files_are_inputs(cli, counts):
     assert Path("part.h5").read_bytes() == before
     os.remove("part.h5")
     assert cli(line, check=False).refused("part.h5", "missing")
+    with h5py.File("a.h5", "r+") as file:
+        del file["virtual"]
+        file["pixel_mask"] = counts
+    assert cli(SH + "a.h5", check=False).refused("part.h5", "missing")

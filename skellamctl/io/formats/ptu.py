@@ -1,5 +1,6 @@
 """PicoQuant PTU, read only: a scan's photons, counted by frame, channel, arrival time and place."""
 
+import math
 import threading
 from pathlib import Path
 from typing import Any
@@ -49,8 +50,13 @@ def read(path: Path, request: Request) -> list[Image]:
         counts, size = _Counts(file), float(file.tags.get("ImgHdr_PixResol", 0))
         steps = {"X": (size, "µm"), "Y": (size, "µm"), "T": (file.frame_time, "s")}
         steps["E"] = units.in_unit((file.tcspc_resolution, "s"), "ns"), "ns"
+        # Held whole where there is room, as every window costs a pass over all the photons.
+        large = math.prod(counts.shape) * counts.dtype.itemsize > request.memory / 8
+        windowed = request.prefers_windows(counts.shape, counts.dtype) and (
+            request.windows or large
+        )
         image = Image(
-            counts if request.prefers_windows(counts.shape, counts.dtype) else load(counts),
+            counts if windowed else load(counts),
             counts.axes,
             spacing=units.usable({a: step for a, step in steps.items() if a in counts.axes}),
             native={"microscope": True},

@@ -120,6 +120,7 @@ def binned(table: Any, request: Request) -> Image:
         counts,
         "EYX"[-len(shape) :],
         name=table.name,
+        sky_step=cards.sky_step(header),
         cautions=tuple(cautions),
         native={"fits": (None, header)},
         extras=dict.fromkeys(cards.contents(header), "fits"),

@@ -64,10 +64,21 @@ def _named(file: Any, wanted: str) -> str:
     )
 
 
+def _check_links(file: Any) -> None:
+    """Without its data files, all that a detector's master file shows is its mask."""
+    for name, link in files.links(file).items():
+        if isinstance(link, h5py.ExternalLink) and file.get(name) is None:
+            raise SkellamError(
+                f"its {name} is in {link.filename}, which is missing or damaged; "
+                "copy that too, or name an array with --dataset"
+            )
+
+
 def choose(file: Any, wanted: str | None, ancillary: bool) -> str:
     written = files.text(file, files.WRITTEN)
     # A file made anew from another format has one array, whatever the source called it.
-    if wanted is not None and not (written and files.text(file, "creator") == "skellamctl"):
+    anew = written and files.text(file, "creator") == "skellamctl"
+    if wanted is not None and (not anew or wanted in file):
         return _named(file, wanted)
     if written and _is_array(file.get(written)):
         return written
@@ -76,8 +87,9 @@ def choose(file: Any, wanted: str | None, ancillary: bool) -> str:
     rank = max((_rank(file[name]) for name in names), default=0)
     if _is_array(file.get(default := _default(file))) and _rank(file[default]) >= rank:
         return default
+    _check_links(file)
     if not names:
-        raise SkellamError("it holds no array of real numbers; check any files that it links to")
+        raise SkellamError("it holds no array of real numbers; name a file with an image")
     names = [name for name in names if _rank(file[name]) == rank]
     if not ancillary:  # As a mask, a file of counts and masks is ambiguous.
         names = [n for n in names if not _ANCILLARY.search(posixpath.basename(n))] or names
