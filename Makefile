@@ -66,7 +66,7 @@ lint: $(DEV) ## Check style, types and layers
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
 
-bench: $(PEERS) ## Measure against peers: [ONLY="speed quality"] [DATA=folder]; installs bm3d (non-commercial)
+bench: $(PEERS) ## Measure against peers: [ONLY="speed quality"] [DATA=folder]; installs bm3d and bm4d (non-commercial)
 	"$(BIN)/python" -m benchmarks $(ONLY)
 
 paper: $(DEV) ## Redo the paper's studies and figures into out/paper: [IMAGES=folder]

@@ -4,7 +4,7 @@ import warnings
 
 import click
 
-from benchmarks import detectors, large, quality, real, showcase, speed, trust
+from benchmarks import detectors, large, quality, real, showcase, speed, stacks, trust
 from benchmarks.common import Skipped
 
 SUITES = {
@@ -12,6 +12,7 @@ SUITES = {
     "quality": (quality.simulated, quality.colour, quality.photographs),
     "peers": (quality.peers_on_one_image,),
     "real": (real.fmd, real.time_lapses),
+    "stacks": (stacks.stacks_against_blurs, stacks.stacks_against_patches),
     "trust": (trust.nothing_invented, trust.own_error, trust.cameras),
     "detectors": (detectors.no_options,),
     "large": (large.scaling, large.bounded_memory),

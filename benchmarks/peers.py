@@ -23,7 +23,7 @@ _SCHEDULES = {
 }
 
 
-def _stabilised(denoiser: Denoiser, mix: np.ndarray, share: float = 1) -> np.ndarray:
+def stabilised(denoiser: Denoiser, mix: np.ndarray, share: float = 1) -> np.ndarray:
     """For ``share * counts + (1 - share) * truth``, with the exact inverse of its expectation."""
     means = np.concatenate([[0], np.geomspace(1e-4, 2 * mix.max() + 10, 400)])[:, None]
     counts = np.floor(np.maximum(means - 8 * means**0.5, 0)) + np.arange(
@@ -44,7 +44,7 @@ def _bm3d(image: np.ndarray) -> np.ndarray:
 
 
 def anscombe_bm3d(counts: np.ndarray) -> np.ndarray:
-    return _stabilised(_bm3d, counts)
+    return stabilised(_bm3d, counts)
 
 
 def _bin(image: np.ndarray, size: int) -> np.ndarray:
@@ -64,7 +64,7 @@ def iterative_bm3d(counts: np.ndarray) -> np.ndarray:
             [(0, -n % size) for n in counts.shape],
             "symmetric",
         )
-        sums, estimate = _stabilised(_bm3d, _bin(mix, size), share), np.zeros(mix.shape)
+        sums, estimate = stabilised(_bm3d, _bin(mix, size), share), np.zeros(mix.shape)
         for _ in range(1 if size == 1 else 9):
             residual = (sums - _bin(estimate, size)) / size**2
             estimate = np.maximum(
@@ -77,7 +77,7 @@ def iterative_bm3d(counts: np.ndarray) -> np.ndarray:
 def ndsafir(counts: np.ndarray) -> np.ndarray:
     from ndsafir import denoise_gaussian
 
-    return _stabilised(
+    return stabilised(
         lambda a: denoise_gaussian(a.astype(np.float32), axes="YX", noise_std=1, max_iter=5), counts
     )
 
@@ -98,7 +98,7 @@ def scikit_image(counts: np.ndarray) -> np.ndarray:
             image, restoration.denoise_wavelet, 3, func_kw=settings, workers=1
         )
 
-    return _stabilised(spun, counts)
+    return stabilised(spun, counts)
 
 
 def tuned_blur(counts: np.ndarray, truth: np.ndarray) -> np.ndarray:

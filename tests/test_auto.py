@@ -59,10 +59,10 @@ def test_pooling_keeps_an_event_in_its_frame(along, rng):
     spot = np.hypot(*(np.mgrid[:64, :64] - 30)) <= 2.5
     light = np.full((20, 64, 64), 5.0)
     light[9, spot] = 50
-    excess = (denoise(rng.poisson(light), axes="TYX", along=along) - 5)[:, spot].sum(1) / (
-        45 * spot.sum()
-    )
-    assert excess[9] > 0.8 and abs(np.delete(excess, 9)).max() < 0.1
+    done = denoise_with_report(rng.poisson(light), axes="TYX", along=along)
+    excess = (done.image - 5)[:, spot].sum(1) / (45 * spot.sum())
+    assert done.report["along"] == "TYX"
+    assert excess[9] > 0.8 and abs(np.delete(excess, 9)).max() < 0.05
 
 
 def test_pools_like_planes_and_leaves_unlike_ones_and_channels_apart(coins, rng):

@@ -31,6 +31,7 @@ for name in ("denoise", "simulate", "score"):
     FLAGS[name] += " --bin --energy"
 FLAGS["denoise"] += " --crop --strength"
 FLAGS["denoise"] += " --despike --destripe --bad-pixels --fill --cfa"
+FLAGS["denoise"] += " --stack"
 DEFAULTS = {
     "denoise": {"method": "auto", "gain": "auto", "transform": "undecimated"},
     "simulate": {"seed": 0, "gain": 1, "offset": 0, "read_noise": 0},

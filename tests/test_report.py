@@ -136,3 +136,25 @@ def test_the_methods_sentence_names_the_network_only_if_it_was_used(counts):
     assert "neural network" in sentence(method="learned")
     plain = sentence(method="sh", strength=0.8)
     assert "network" not in plain and "80% of the estimated noise" in plain
+
+
+def test_a_stack_of_files_plays_and_shows_the_trace_at_a_click(cli, visit, rng):
+    light = np.full((8, 32, 32), 20.0)
+    light[5, :8, :8] = 400
+    for number, frame in enumerate(rng.poisson(light)):
+        np.save(f"t{number}.npy", frame)
+    cli("denoise -m sh --gain 1 . --stack T -o out --report r.html")
+    page = visit("r.html")
+    page.wait_for_selector(".film[data-ready]")
+
+    def traces():
+        lines = (line.get_attribute("points") for line in page.locator(".trace polyline").all())
+        return [np.array([p.split(",")[1] for p in line.split()], float) for line in lines]
+
+    assert [trace.argmin() for trace in traces()] == [5, 5]  # It starts where most happens.
+    kymograph = picture(page, ".kymograph")
+    page.locator(".frame").first.click()
+    assert np.ptp(traces()[1]) < np.ptp(traces()[0])
+    assert (picture(page, ".kymograph") != kymograph).any()
+    page.locator(".play").click()
+    page.wait_for_function("() => document.querySelector('.time').textContent != 'T 1 of 8'")

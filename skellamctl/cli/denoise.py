@@ -69,7 +69,7 @@ def _offset(text: str) -> float | Path:
     "Method",
     "--along",
     metavar="ZYX",
-    help="The axes smoothed together.  [default: YX; auto may add one]",
+    help="The axes smoothed together.  [default: YX; auto may add T and Z]",
 )
 @option(
     "Method",
@@ -108,6 +108,13 @@ def _offset(text: str) -> float | Path:
     help="The image is a colour mosaic, where the file does not say so.",
 )
 @options.reading
+@option(
+    "Input",
+    "--stack",
+    type=click.Choice(list("TZEC"), case_sensitive=False),
+    metavar="T|Z|E|C",
+    help="The inputs, in natural order, are one image along this axis; each keeps its own output.",
+)
 @options.events
 @option(
     "Input",
@@ -183,6 +190,7 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
         settings,
         reading_of(given),
         dark=dark,
+        stack=(axis := given.pop("stack")) and axis.upper(),
         **take(
             given, "calibration mask bad_pixels exposure background dtype uncertainty reference"
         ),

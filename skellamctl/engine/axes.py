@@ -1,25 +1,20 @@
 """Chooses the axes along which photons are pooled."""
 
+import itertools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.core.risk import PROBE_SHARE, image_risk
 from skellamctl.engine import sampling
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.options import Options
 from skellamctl.engine.plan import Plan
-from skellamctl.estimators.interface import Fitted, Patch
 from skellamctl.estimators.registry import find_method
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.layout import Layout, smoothing_view
-from skellamctl.noise.observation import Observation
-from skellamctl.runtime.workspace import Workspace
 
-# Pooling is tried on this much, as it costs four runs.
-_TRIAL_SIDE, _TRIAL_PLANES, _TRIAL_CHANNELS = 96, 6, 4
+_TRIAL_CHANNELS = 4
 _SHARED_NOISE = 0.4  # The colours' agreement in their finest detail, above what a scene explains.
 
 
@@ -36,10 +31,17 @@ def smoothing_choices(layout: Layout, options: Options) -> list[tuple[int, ...]]
     wide = tuple(axis for axis in along if layout.shape[axis] > 1) or along[-1:]
     along = wide if len(wide) in method.dimensions else along
     if not method.chooses_axes or len(along) != 2:
-        return [along]
+        return [_time_first(layout, along)]
+    stacks = layout.stack_axes if options.along is None else ()
+    extra = [*itertools.combinations(stacks, 1), *itertools.combinations(stacks, 2)]
     if layout.colour_axis is not None:
-        return [along, (layout.colour_axis, *along)]
-    return [along, *((axis, *along) for axis in layout.stack_axes if options.along is None)]
+        extra.append((layout.colour_axis,))
+    return [along, *(_time_first(layout, (*axes, *along)) for axes in extra)]
+
+
+def _time_first(layout: Layout, along: tuple[int, ...]) -> tuple[int, ...]:
+    """Volumes are pooled in time, and not movies in depth."""
+    return (*sorted(along[:-2], key=lambda axis: layout.axes[axis] == "Z"), *along[-2:])
 
 
 def colours_are_independent(data: Acquisition, along: tuple[int, ...]) -> bool:
@@ -55,35 +57,27 @@ def colours_are_independent(data: Acquisition, along: tuple[int, ...]) -> bool:
     return bool(same < _SHARED_NOISE * compared)
 
 
-def _saving(apart: Fitted, pooled: Fitted, patch: Patch, workspace: Workspace) -> float:
-    """The estimated squared error that pooling saves, in the middle of a few planes."""
-    half = _TRIAL_SIDE // 2
-    middle = (
-        slice(None),
-        *(slice(max(n // 2 - half, 0), n // 2 + half) for n in patch.counts.shape[1:]),
-    )
-    counts = np.ascontiguousarray(patch.counts[middle])
-    planes = np.unique(np.linspace(0, len(counts) - 1, _TRIAL_PLANES).round().astype(int))
-    weights = np.broadcast_to(patch.weights, patch.counts.shape)[middle][planes]
-    removed, floor = patch.probe(counts, seed=3), patch.read_variance
-    plain = Observation(counts - floor, None, floor, correlation=patch.observation.correlation)
+def _planes_are_alike(data: Acquisition, plan: Plan) -> bool:
+    """Whether the planes along the first of `plan`'s axes show one scene, in some channel."""
+    from skellamctl.estimators.adaptive.stacks import survey
 
-    def risk(rate: Callable[[Observation], np.ndarray]) -> float:
-        disturbed = (1 + PROBE_SHARE) * rate(plain.thinned(removed, PROBE_SHARE))
-        estimates = rate(plain) + floor, removed[planes], disturbed + floor
-        return image_risk(counts[planes], *estimates, weights).unbiased
-
-    def plane_by_plane(stack: Observation) -> np.ndarray:
-        each = (replace(stack, counts=plane) for plane in stack.counts[planes])
-        return np.array([apart.apply(plane, workspace).rate for plane in each])
-
-    return risk(plane_by_plane) - risk(lambda stack: pooled.apply(stack, workspace).rate[planes])
-
-
-def pooling_gain(data: Acquisition, apart: Plan, pooled: Plan, workspace: Workspace) -> float:
-    regions = list(data.layout.regions(pooled.fixed))
-    return sum(
-        _saving(apart.fit_at(region), pooled.fit_at(region), patch, workspace)
+    regions = list(data.layout.regions(data.layout.channel_axes))
+    return any(
+        survey.survey(plan.sample(data, region)).is_one_scene
         for region in regions[:: math.ceil(len(regions) / _TRIAL_CHANNELS)]
-        for patch in pooled.sample(data, region)
     )
+
+
+def choose(data: Acquisition, choices: list[tuple[int, ...]], apart: Plan) -> tuple[int, ...]:
+    """The best of `smoothing_choices`. The estimator decides again, region by region."""
+    layout, (plane, *pooled) = data.layout, choices
+    stacks = [along for along in pooled if along[0] in layout.stack_axes]
+    alike = {
+        along[0]
+        for along in stacks
+        if len(along) == 3 and _planes_are_alike(data, replace(apart, along=along))
+    }
+    if usable := [along for along in stacks if alike.issuperset(along[:-2])]:
+        return max(usable, key=lambda along: math.prod(layout.shape[axis] for axis in along))
+    colours = (along for along in pooled if along[0] == layout.colour_axis)
+    return next((along for along in colours if colours_are_independent(data, along)), plane)

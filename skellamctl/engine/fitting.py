@@ -48,10 +48,6 @@ def make_plan(
     data: Acquisition, options: Options, detector_fits: list[DetectorFit], workspace: Workspace
 ) -> Plan:
     choices, method = axes.smoothing_choices(data.layout, options), find_method(options.method)
-    if choices[-1][0] == data.layout.colour_axis:
-        choices = [choices[axes.colours_are_independent(data, choices[-1])]]
-    apart, *pooled = (
-        _fitted(data, options, Plan(method, along, detector_fits), workspace) for along in choices
-    )
-    gains = [0.0, *(axes.pooling_gain(data, apart, plan, workspace) for plan in pooled)]
-    return [apart, *pooled][gains.index(max(gains))]
+    apart = Plan(method, choices[0], detector_fits)
+    along = axes.choose(data, choices, apart)
+    return _fitted(data, options, replace(apart, along=along), workspace)

@@ -40,7 +40,7 @@ class Plan:
     @property
     def budget(self) -> sampling.Budget:
         """For judging a result, and for all but the dearest fits."""
-        pixels = _SAMPLE_PIXELS * (3 if len(self.along) == 3 else 1)
+        pixels = _SAMPLE_PIXELS * (3 if len(self.along) > 2 else 1)
         thinnest = _THINNEST if self.method.fit_runs_it else 1
         return sampling.Budget(pixels, self.method.patch_side, thinnest)
 
@@ -59,12 +59,15 @@ class Plan:
         """Over all of the image's axes."""
         ndim, own = len(data.layout.shape), {fit.footprint for fit in self.fits.values()}
         reach, grid, margin = [0] * ndim, [1] * ndim, [0] * ndim
+        overlap, fade = [0] * ndim, [0] * ndim
         for place, axis in enumerate(self.along):
-            evening = data.may_have_weights * exposure.pilot_reach(len(self.along), False)[place]
-            reach[axis] = max(f.reach[place] for f in own) + evening
+            overlap[axis], fade[axis] = max(f.blocks(place) for f in own)
+            reach[axis] = max(f.reach[place] for f in own)
+            if data.may_have_weights and not overlap[axis]:  # Blocks see nothing beyond themselves.
+                reach[axis] += exposure.pilot_reach(len(self.along), False)[place]
             reach[axis] += uncertainty * _UNCERTAINTY_REACH
             grid[axis] = max(f.grid[place] for f in own)
             margin[axis] = max(f.margin[place] if f.margin else 0 for f in own)
         for axis in data.layout.plane:
             reach[axis] += data.flaws.reach
-        return Footprint(tuple(reach), tuple(grid), tuple(margin))
+        return Footprint(*map(tuple, (reach, grid, margin, overlap, fade)))

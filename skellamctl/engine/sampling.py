@@ -13,6 +13,7 @@ from skellamctl.runtime.tiling import extent_of
 
 _SURVEYED_PIXELS = 2**22  # Searched for the brightest places, which an even sample may miss.
 _DEEPEST = 64  # Planes to a patch.
+_VOLUMES_IN_TIME = (16, 16, 64, 64)  # A patch with four axes.
 _TAKEN_WHOLE = 1.6  # Times the budget: patches of such an image would save little, and add borders.
 _FEWEST_PATCHES = 3
 
@@ -34,6 +35,8 @@ def _cell_sides(extent: Shape, along: tuple[int, ...], budget: Budget) -> list[i
         wanted = [extent[axis] for axis in along]
     elif len(along) == 1:
         wanted = [budget.side**2]
+    elif len(along) == 4:
+        wanted = list(_VOLUMES_IN_TIME)
     else:
         depth = min(extent[along[0]], _DEEPEST) if len(along) == 3 else 1
         side = budget.side if depth <= 8 else min(budget.side, 128)

@@ -47,14 +47,17 @@ def schedule(
     per_pixel += _BASE_BYTES + _WEIGHT_BYTES * weighted + _UNCERTAINTY_BYTES * uncertainty
     per_thread = max(weighted * exposure.BYTES_PER_THREAD, *(f.bytes_per_thread for f in fits))
     per_thread = min(per_thread, _MOST_STAGE_BYTES * footprint.pixels_held(shape, shape))
+    per_block = max(fit.bytes_per_block for fit in fits)
+    memory -= per_block
     threads = min(max(int(_STAGES_SHARE * memory / max(per_thread, 1)), 1), thread_count())
     growth = _GROWTH if 0 < _GROWTH * threads * per_thread < (1 - _STAGES_SHARE) * memory else 1
     pixels = (memory - threads * per_thread * growth) / per_pixel
     efficient = footprint.pixels_held(
-        [(_EFFICIENT_SIDE - 2) * r + 1 for r in footprint.reach], shape
+        [(_EFFICIENT_SIDE - 2) * r + 1 for r in footprint.halo], shape
     )
     # A few large tiles waste less halo than many small ones, if threads can share each.
     together = threads if pixels / threads > efficient / 3 or not per_thread else 1
+    together = 1 if per_block else together
     # Planes that are stored together, as interleaved channels are, come in one tile.
     planes = int(np.delete(np.minimum(grain_of(extent, chunks), extent), plan.along).prod())
     ample = max(efficient * planes, _CACHED_PIXELS, 2 * math.prod(chunks or ()))
@@ -65,6 +68,8 @@ def schedule(
         other_way = (
             "lower --levels" if plan.method.name == _LEANEST else f"choose method {_LEANEST}"
         )
+        if per_block:
+            least = per_block + max(per_thread + needed * per_pixel, per_thread / _STAGES_SHARE)
         raise SkellamError(
             f"method {plan.method.name} needs {format_size(least)} of memory here; "
             f"raise --max-memory, or {other_way}"

@@ -55,6 +55,8 @@ def summarise(
             label: round(sum(fit.weights.get(label, 0) for fit in fits) / len(fits), 3)
             for label in labels
         }
+    for fit in reversed(fits):  # Of several channels, the first speaks for all.
+        summary |= fit.facts
     if error is not None:
         # An error of zero means that the noise model does not hold, not that all is exact.
         holds = error.error and all(fit.holds for fit in plan.detector_fits)

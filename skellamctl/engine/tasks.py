@@ -30,7 +30,7 @@ class Sealed(Generic[Content]):
 def task_regions(layout: Layout, footprint: Footprint, chunks: Shape) -> list[Window]:
     """Blocks of whole chunks and whole pixels' colours, in C order."""
     shape = layout.shape
-    efficient = footprint.pixels_held([_LEAST_SIDE * r + 1 for r in footprint.reach], shape)
+    efficient = footprint.pixels_held([_LEAST_SIDE * r + 1 for r in footprint.halo], shape)
     pixels = max(min(_TASK_PIXELS, math.prod(shape) / _LEAST_TASKS), efficient)
     sides = zip(
         tile_size(shape, footprint, pixels, chunks), chunks, layout.axes, shape, strict=True

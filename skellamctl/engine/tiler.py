@@ -111,7 +111,9 @@ class Tiler:
             return totals
 
         others = layout.others(along)
-        tiles = (unit for tile in windows(block, size) for unit in layout.regions(others, tile))
+        tiles = (
+            unit for tile in footprint.tiles(block, size) for unit in layout.regions(others, tile)
+        )
         totals = sum(parallel_map(compute, tiles), FluxTotals())
         if restoring.is_needed(self.data):
             crop, errors = within(block, held), self.error is not None
@@ -141,7 +143,7 @@ class Tiler:
         rows = (*size[:-1], layout.shape[-1])
         few = math.prod(rows) <= min(self.memory / together / _ROWS_BYTES, _ROWS_PIXELS)
         on_file = not chunks and not isinstance(sink, np.ndarray)
-        blocks = windows(inside, rows if few and on_file else size)
+        blocks = footprint.tiles(inside, rows if few and on_file else size)
         sinks = [sink] if errors is None else [sink, errors]
         workspace = Workspace(shared.growth, partial(advance, 0))
 

@@ -1,14 +1,15 @@
 """Cuts the pictures and plots of a report out of images of any size."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from skimage.measure import block_reduce
 
 from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.binned import Reader, binned
 from skellamctl.engine.calibration import with_points
+from skellamctl.engine.film import film
 from skellamctl.engine.observing import observe
 from skellamctl.engine.plan import Plan
 from skellamctl.model.image import Window
@@ -16,24 +17,10 @@ from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.model.view import Histogram, NoiseLine, Plane, View
 from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.noise.residual import normal_scores
-from skellamctl.runtime.tiling import extent_of, windows
+from skellamctl.runtime.tiling import extent_of
 
-Reader = Callable[[Window], np.ndarray]
 _SIDE, _THUMBNAIL_SIDE, _CROP = 1024, 64, 384
 _MOST_PLANES, _MOST_PIXELS, _MOST_LINES = 12, 2**21, 4
-
-
-def _binned(read: Reader, layout: Layout, region: Window, factor: int) -> np.ndarray:
-    if factor == 1:
-        return smoothing_view(read(region), layout.plane).astype(np.float32)
-    size, rows = list(extent_of(region)), layout.plane[0]
-    size[rows] = factor * max(2**20 * size[rows] // math.prod(size) // factor, 1)
-    strips = []
-    for window in windows(region, size):
-        values = smoothing_view(read(window), layout.plane)
-        sums, counts = (block_reduce(a, factor) for a in (np.nan_to_num(values), ~np.isnan(values)))
-        strips.append(np.where(counts, sums / np.maximum(counts, 1), np.nan))
-    return np.concatenate(strips).astype(np.float32)
 
 
 def _around_peak(layout: Layout, region: Window, overview: np.ndarray, factor: int) -> Window:
@@ -65,11 +52,11 @@ def planes(
         )
 
         def plane(window: Window, binning: int, label: str = label) -> Plane:
-            first, second = (_binned(read, layout, window, binning) for read in (before, after))
+            first, second = (binned(read, layout, window, binning) for read in (before, after))
             shown = Plane(label, first, second)
             if residual is None or binning > 1 or brief:
                 return replace(shown, binning=binning)
-            return replace(shown, residual=_binned(residual, layout, window, 1))
+            return replace(shown, residual=binned(residual, layout, window, 1))
 
         whole = plane(region, factor)
         if factor > 1 and not brief:
@@ -124,6 +111,7 @@ def denoising_view(data: Acquisition, plan: Plan, result: Acquisition, brief: bo
     view = View(planes(layout, shown, result.read_with_gaps, brief, residual))
     if brief:
         return view
+    view = replace(view, film=film(layout, shown, result.read_with_gaps))
     edges = np.linspace(-5, 5, 41)
     densities = [
         np.histogram(scores, edges)[0] / (0.25 * max(len(scores), 1))

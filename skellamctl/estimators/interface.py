@@ -66,6 +66,7 @@ class Settings:
     correlation: Correlation = (0.0, 0.0)
     colour: bool = False  # The first axis is red, green and blue.
     axes: str = ""  # A letter for each axis of `shape`; "" for planes in an unnamed stack.
+    in_bulk: bool = False  # For each of a stack's many planes, where speed counts for more.
 
     @property
     def rest(self) -> "Settings":
@@ -80,7 +81,7 @@ class Settings:
 
     @property
     def is_large_stack(self) -> bool:
-        return len(self.shape) == 3 and not self.colour and math.prod(self.shape) > _LARGE_STACK
+        return len(self.shape) > 2 and not self.colour and math.prod(self.shape) > _LARGE_STACK
 
     @property
     def most_levels(self) -> int:
@@ -126,6 +127,8 @@ class Fitted:
     bytes_per_pixel: int  # Of working memory, at the peak.
     bytes_per_thread: int = 0  # Besides, for stages that cut their own tiles.
     weights: dict[str, float] = field(default_factory=dict)  # Of the candidates that it blends.
+    bytes_per_block: int = 0  # Besides, if its footprint has blocks, which threads share.
+    facts: dict[str, object] = field(default_factory=dict)  # What the report is to say of the fit.
 
 
 Fit = Callable[[Sample, Settings], Fitted]

@@ -15,7 +15,12 @@ if TYPE_CHECKING:
 
 TRANSFORMS = ("undecimated", "decimated", "filterbank")
 _UNDECIMATED, _WAVELETS = TRANSFORMS[:1], TRANSFORMS[:2]
-_MOST_LEVELS = {1: 16, 2: 8, 3: 5}  # By dimensions; the mirrored margin doubles with each level.
+_MOST_LEVELS = {
+    1: 16,
+    2: 8,
+    3: 5,
+    4: 5,
+}  # By dimensions; the mirrored margin doubles with each level.
 _MOST_FILTERBANK_BANDS = 1024
 
 # Per axis, a bound on the reach and grid together of any fit, for planning ahead of it.
@@ -27,12 +32,12 @@ def _haar_reach(settings: "Settings") -> tuple[int, ...]:
 
 
 def _adaptive_reach(in_planes: int, settings: "Settings") -> tuple[int, ...]:
-    in_large_planes, in_signals, across_planes = 576, 2**14, 128
+    in_large_planes, in_signals, across_planes = 576, 2**14, 256
     deep = 2 ** ((settings.levels or 0) + 2)
     if len(settings.shape) == 1:
         return (max(deep, in_signals),)
     planar = (in_large_planes if settings.is_large else in_planes) + deep
-    return (across_planes, planar, planar)[-len(settings.shape) :]
+    return (*(across_planes,) * (len(settings.shape) - 2), planar, planar)
 
 
 @dataclass(frozen=True)
@@ -96,6 +101,7 @@ _ours = partial(
     fit_per_plane=False,
     fit_runs_it=True,
     frozen=False,
+    dimensions=(1, 2, 3, 4),
     patch_side=256,
 )
 _paper = partial(Method, heading="The paper's Skellam estimators")

@@ -3,6 +3,7 @@
 import importlib
 import stat
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from skellamctl.io.request import Request, split_hdu
 from skellamctl.model.errors import SkellamError, first_line, missing_extra
 from skellamctl.model.image import Image, Mapped
 from skellamctl.model.record import Record
+from skellamctl.model.series import Series
 
 
 def _module(family: Format) -> ModuleType:
@@ -61,6 +63,22 @@ def members(path: Path) -> tuple[Path, ...]:
         return _module(family).members(path)
     except Exception:  # Reading it will say what is wrong.
         return ()
+
+
+def series_among(paths: Sequence[Path]) -> list[Series]:
+    """The sets of files that say of themselves that they are one image."""
+    dicom, found = BY_EXTENSION[".dcm"], []
+    for path in paths:
+        with suppress(OSError, SkellamError):  # Reading it will say what is wrong.
+            named = BY_EXTENSION.get(families.split_name(path.name)[1], dicom)
+            if named is dicom and identify(path) is dicom:
+                found.append(path)
+    with suppress(ImportError):  # Likewise.
+        if found[1:]:
+            from skellamctl.io.formats.dicom import series
+
+            return series.find(found)
+    return []
 
 
 def _unreadable(family: Format, error: Exception) -> Exception:

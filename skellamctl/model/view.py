@@ -18,6 +18,19 @@ class Plane:
 
 
 @dataclass(frozen=True)
+class Film:
+    """Consecutive frames before and after, from number `first` of the `length` along `axis`."""
+
+    axis: str
+    label: str  # Its place along the other axes.
+    before: np.ndarray
+    after: np.ndarray
+    first: int
+    length: int
+    binning: int
+
+
+@dataclass(frozen=True)
 class Histogram:
     centres: np.ndarray
     observed: np.ndarray  # Densities.
@@ -37,6 +50,7 @@ class View:
     names: tuple[str, str] = ("Noisy", "Denoised")
     histogram: Histogram | None = None
     noise_lines: list[NoiseLine] = field(default_factory=list)
+    film: Film | None = None
     upward: bool = False  # The first row is at the bottom, as in FITS.
     pixel_size: tuple[float, str] | None = None  # Across the picture; "deg" on the sky.
     crops: dict[str, np.ndarray] = field(default_factory=dict)  # To be shown side by side.

@@ -22,7 +22,7 @@ BYTES_PER_THREAD = 160 * _TILE_PIXELS
 
 
 def pilot_reach(ndim: int, colour: bool) -> Shape:
-    return (0 if colour else 3, 31, 31)[-ndim:]
+    return (0, 0 if colour else 3, 31, 31)[-ndim:]
 
 
 def _pilot(reach: Shape, read_variance: float, *maps: np.ndarray) -> np.ndarray:

@@ -100,6 +100,7 @@ def _detail(command: str, result: Row) -> dict[str, Any]:
         "names": view.names,
         "planes": planes,
         "bar": planes and scale_bar(view.pixel_size, planes[0]["width"] * planes[0]["binning"]),
+        "film": view.film and pictures.viewer_film(view.film, view.upward),
         "has_residual": any((plane["crop"] or plane)["residual"] for plane in planes),
         "facts": table.present(_FACTS, [result]),
         "charts": _charts(view),
@@ -170,7 +171,10 @@ def to_html(report: Report) -> str:
     results, comparing = list(report.results), report.command == "compare"
     detailed = not comparing and len(results) <= _DETAILED_FILES
     details = [
-        _detail(report.command, result) for result in results if detailed and "view" in result
+        _detail(report.command, result)
+        for result in results
+        # A stack of many files has one full view.
+        if "view" in result and (detailed or result["view"].histogram is not None)
     ]
     return environment.get_template("report.html").render(
         report=report,

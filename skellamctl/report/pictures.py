@@ -7,7 +7,7 @@ from typing import Any
 import imageio.v3 as iio
 import numpy as np
 
-from skellamctl.model.view import Plane
+from skellamctl.model.view import Film, Plane
 
 _LEVELS = 4094  # One more marks a missing pixel; the page's script knows both.
 
@@ -65,6 +65,23 @@ def viewer_plane(
         "after": _packed(_root(plane.after[rows], limits)),
         "residual": residual,
         "crop": plane.crop and viewer_plane(plane.crop, upward, limits),
+    }
+
+
+def viewer_film(film: Film, upward: bool) -> dict[str, Any]:
+    """Nothing is clipped but for display, as the traces must show whole peaks."""
+    before, after = (frames[:, :: -1 if upward else 1] for frames in (film.before, film.after))
+    both = np.nan_to_num([before, after], nan=display_range(after)[0])
+    limits = float(both.min()), float(max(both.max(), both.min() + 1e-6))
+    white = _root(np.array(display_range(after)[1]), limits)
+    return {
+        **{key: getattr(film, key) for key in ("axis", "label", "first", "length", "binning")},
+        **dict(zip(("frames", "height", "width"), after.shape, strict=True)),
+        "limits": limits,
+        "white": float(white) or 1.0,
+        "focus": _brightest(both[1].std(0)),  # Where most happens.
+        "before": _packed(_root(before, limits), _LEVELS // 2),
+        "after": _packed(_root(after, limits), _LEVELS // 2),
     }
 
 

@@ -15,28 +15,60 @@ class Footprint:
     reach: Shape
     grid: Shape
     margin: Shape = ()  # What it mirrors onto each side of its input; () for next to nothing.
+    # If it works in blocks that start on the lattice: how far each runs on into the next, and over
+    # how much, in the middle of that, the result passes from one to the other.
+    overlap: Shape = ()
+    fade: Shape = ()
 
     @classmethod
     def uniform(cls, ndim: int, reach: int, grid: int = 1, margin: int = 0) -> "Footprint":
         return cls((reach,) * ndim, (grid,) * ndim, (margin,) * ndim)
 
+    def blocks(self, axis: int) -> tuple[int, int]:
+        """The overlap and the fade; zeros if it does not work in blocks."""
+        return (self.overlap[axis], self.fade[axis]) if self.overlap else (0, 0)
+
+    @property
+    def halo(self) -> Shape:
+        """About what is read on each side of a tile."""
+        axes = enumerate(zip(self.reach, self.grid, strict=True))
+        return tuple(reach + grid // 2 * (self.blocks(a)[0] > 0) for a, (reach, grid) in axes)
+
     def around(self, inner: Window, shape: Shape) -> Window:
         """The window to read in order to compute `inner`."""
-        return tuple(
-            slice(max((part.start - reach) // grid * grid, 0), min(part.stop + reach, extent))
-            for part, reach, grid, extent in zip(inner, self.reach, self.grid, shape, strict=True)
-        )
+        window = []
+        for axis, (part, extent) in enumerate(zip(inner, shape, strict=True)):
+            start, stop = part.start - self.reach[axis], part.stop + self.reach[axis]
+            grid, (shared, fade) = self.grid[axis], self.blocks(axis)
+            if shared:
+                start = min(start - (shared + fade) // 2, extent - shared - 1)
+                stop = max(math.ceil((stop - (shared - fade) // 2) / grid), 1) * grid + shared
+            window.append(slice(max(start // grid * grid, 0), min(stop, extent)))
+        return tuple(window)
+
+    def tiles(self, region: Window, size: Sequence[int]) -> list[Window]:
+        """Windows of about `size`, cut where one block hands over to the next."""
+        cuts = []
+        for axis, (part, side) in enumerate(zip(region, size, strict=True)):
+            grid, (shared, fade) = self.grid[axis], self.blocks(axis)
+            first, last, lead = part.start, part.stop, (shared - fade) // 2
+            if shared and side < last - first:
+                first, last = max(first - lead, 0) // grid * grid + lead, last - (shared - lead)
+            edges = [part.start, *range(first + side, last, side), part.stop]
+            cuts.append([*itertools.starmap(slice, itertools.pairwise(edges))])
+        return list(itertools.product(*cuts))
 
     def pixels_held(self, size: Sequence[int], shape: Shape) -> int:
         """For a tile of `size`, with its halo. A thin image is mostly mirrored margin."""
-        margins = self.margin or (0,) * len(shape)
-        return math.prod(
+        sides = []
+        for axis, (side, extent) in enumerate(zip(size, shape, strict=True)):
+            reach, grid, (shared, fade) = self.reach[axis], self.grid[axis], self.blocks(axis)
             # Of two tiles, each has a halo on one side only.
-            max(min(side + (1 + (2 * side < extent)) * reach + grid - 1, extent), 3 * margin)
-            for side, reach, grid, margin, extent in zip(
-                size, self.reach, self.grid, margins, shape, strict=True
-            )
-        )
+            held = side + (1 + (2 * side < extent)) * reach + grid - 1
+            if shared:
+                held = (math.ceil(side / grid) + (fade > 0) + 2 * (reach > 0)) * grid + shared
+            sides.append(max(min(held, extent), 3 * self.margin[axis] if self.margin else 0))
+        return math.prod(sides)
 
 
 def extent_of(window: Window) -> Shape:
@@ -81,9 +113,10 @@ def tile_size(
     size, grain = list(shape), grain_of(shape, chunks)
     # What a cut costs: a halo to compute, or a grain to read twice. Methods of wide reach are
     # slow beside decoding a chunk, and a cut between the planes of a plain array is free.
-    slowness = 1 + max(footprint.reach) // 16 if chunks else 1
-    waste = [2 * slowness * r + g - 1 + 1e-9 for r, g in zip(footprint.reach, grain, strict=True)]
-    smallest = [max(reach // 2, 1) for reach in footprint.reach]
+    slowness = 1 + max(footprint.halo) // 16 if chunks else 1
+    waste = [2 * slowness * r + g - 1 + 1e-9 for r, g in zip(footprint.halo, grain, strict=True)]
+    blocks = [grid * (footprint.blocks(a)[0] > 0) for a, grid in enumerate(footprint.grid)]
+    smallest = [max(r // 2, block, 1) for r, block in zip(footprint.reach, blocks, strict=True)]
     while footprint.pixels_held(size, shape) > pixels:
         divisible = [axis for axis, side in enumerate(size) if side > smallest[axis]]
         if not divisible:
@@ -91,7 +124,9 @@ def tile_size(
         axis = max(divisible, key=lambda a: size[a] / waste[a])
         parts = math.ceil(shape[axis] / size[axis] * 1.1)
         side = min(math.ceil(shape[axis] / parts), size[axis] - 1)
-        if chunks and side > chunks[axis]:
+        if blocks[axis]:
+            side -= side % blocks[axis]
+        elif chunks and side > chunks[axis]:
             side -= side % chunks[axis]
         size[axis] = max(side, smallest[axis])
     return tuple(size)

@@ -17,7 +17,13 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     return fit_blend(first, context.refiners(photons, settings, 1.0), sample, settings, True)
 
 
+def _fit_plane_or_many(sample: Sample, settings: Settings) -> Fitted:
+    if settings.in_bulk:
+        return learned.fit("learned", sample, settings)
+    return _fit_plane(sample, settings)
+
+
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     if len(settings.shape) > 1:
-        return fit_axes(_fit_plane, sample, settings)
+        return fit_axes(_fit_plane_or_many, sample, settings)
     return context.fit(name, sample, settings)

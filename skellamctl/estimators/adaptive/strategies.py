@@ -9,17 +9,16 @@ from collections.abc import Callable
 from functools import partial
 
 from skellamctl.estimators.adaptive import pooling
-from skellamctl.estimators.adaptive.stacks import pyramid
+from skellamctl.estimators.adaptive.stacks import movies, volumes
 from skellamctl.estimators.interface import Fit, Fitted, Sample, Settings
 
 Strategy = Callable[[Fit, Sample, Settings], Fitted]
 
 _STRATEGIES: dict[str, Strategy] = {
     "S": pooling.fit,
-    # Time, depth, and stacks that may be either.
-    "T": pyramid.fit,
-    "Z": pyramid.fit,
-    "Q": pyramid.fit,
+    "T": movies.fit,
+    "Z": volumes.fit,
+    "Q": volumes.fit,
 }
 
 

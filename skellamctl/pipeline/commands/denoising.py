@@ -23,6 +23,7 @@ from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Mapped, Pending, Sink
 from skellamctl.model.record import Record
+from skellamctl.model.series import Series
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.execution import batch
 from skellamctl.pipeline.execution.job import Job, Resources, Result, Run, prefix_errors
@@ -31,6 +32,7 @@ from skellamctl.pipeline.paths import discovery, naming
 from skellamctl.pipeline.paths.guard import Guard
 from skellamctl.pipeline.paths.naming import Destination, Target
 from skellamctl.pipeline.provenance import provenance_of
+from skellamctl.pipeline.stacking import Layer, Stack, find_series
 
 _FLOAT = np.dtype(np.float32)
 _AGAIN = "it was already denoised, and a second pass only blurs; start from the raw file"
@@ -49,6 +51,7 @@ class Denoising:
     dtype: str | None = None
     uncertainty: str | None = None
     reference: Path | None = None
+    stack: str | None = None
 
     def fits_in(self, family: Format) -> bool:
         """Whether the input's format holds the output without loss."""
@@ -67,7 +70,12 @@ class _Part:
     """One image of a file, from its fit to its output."""
 
     def __init__(
-        self, images: Sequence[Image], number: int, task: Denoising, resources: Resources
+        self,
+        images: Sequence[Image],
+        number: int,
+        task: Denoising,
+        resources: Resources,
+        layer: Layer | None = None,
     ) -> None:
         image, place = images[number], (number, len(images))
         layout, record = loading.layout_of(image), image.record or Record("noisy")
@@ -87,7 +95,8 @@ class _Part:
         share = 1 / place[1] / (1 + bool(task.uncertainty))
         self.image, self.estimation = (
             image,
-            Estimation.fit(
+            layer
+            or Estimation.fit(
                 replace(
                     Acquisition(image.pixels, layout, *overlays),
                     flagged=Overlay.on(layout, image.flagged, "quality extension"),
@@ -222,6 +231,7 @@ def _denoise(
     reference: Path | None,
     judged: bool,
     views: str | None,
+    stack: Stack | None,
     resources: Resources,
 ) -> Result:
     images = task.reading.images(target.source.path, resources.memory, resources.client is not None)
@@ -230,8 +240,12 @@ def _denoise(
         from skellamctl.pipeline.commands import scoring
 
         scoring.references_for(reference, images, task.reading, resources.memory)
-    parts = [_Part(images, number, task, resources) for number in range(len(images))]
+    layers: Sequence[Layer | None] = [None] * len(images)
     notes = [target.note] if target.note else []
+    if stack is not None:
+        layers = stack.layers(target.source.path, images, target.path.parent, resources)
+        notes += stack.warnings
+    parts = [_Part(images, number, task, resources, layer) for number, layer in enumerate(layers)]
     outputs = [] if target.done else [p.denoised(target, judged, bool(errors)) for p in parts]
     if errors:  # First, so that an output that exists stands for a finished job.
         notes += loading.save(errors.path, [part.uncertainty(errors) for part in parts])
@@ -254,21 +268,27 @@ def _denoise(
     if views:
         from skellamctl.engine.views import denoising_view
 
-        run = parts[0].estimation
+        run, pixels = parts[0].estimation, written[0].pixels
+        if isinstance(run, Layer):
+            run, pixels = run.joined
         data, plan = part_of(run.data, run.region), run.plan
-        view = denoising_view(
-            data, plan, Acquisition(written[0].pixels, data.layout), views == "brief"
-        )
+        view = denoising_view(data, plan, Acquisition(pixels, data.layout), views == "brief")
         result["view"] = replace(
             view, upward="fits" in images[0].native, pixel_size=images[0].pixel_size
         )
     return result
 
 
+def _fit_joined(
+    task: Denoising, images: Sequence[Image], number: int, resources: Resources
+) -> Estimation:
+    return _Part(images, number, task, resources).estimation
+
+
 def _checked_targets(
     inputs: Sequence[str], to: Destination, task: Denoising, references: list[Path], run: Run
-) -> list[tuple[Target, Target | None]]:
-    """Each input's output and uncertainty map, as the guard leaves them."""
+) -> tuple[list[tuple[Target, Target | None]], list[Series]]:
+    """Each input's output and uncertainty map, as the guard leaves them; and the series."""
     maps = task.dark, task.mask, task.exposure, task.background, task.bad_pixels
     helpers = [split_hdu(path)[0] for path in (task.calibration, *maps) if path]
     own = [*map(Path, filter(None, (to.output, task.uncertainty))), *run.reports, *helpers]
@@ -283,9 +303,13 @@ def _checked_targets(
     settings = replace(task, uncertainty=None, reference=None)
     version = None if find_method(task.options.method).frozen else __version__
     made_from = {s: provenance_of(s.files, settings, version) for s in sources if not s.problem}
+    series, by_path = find_series(sources, task.stack, task.reading), {s.path: s for s in sources}
+    for members in ([by_path[path] for path in each.files] for each in series):
+        files = (file for source in members for file in source.files)
+        made_from |= dict.fromkeys(members, provenance_of(files, settings, version))
     targets = [replace(target, provenance=made_from.get(target.source)) for target in targets]
     targets = Guard(found, [*helpers, *references], run.reports, task.reading).check(targets, to)
-    return [*zip_longest(targets[: len(sources)], targets[len(sources) :])]
+    return [*zip_longest(targets[: len(sources)], targets[len(sources) :])], series
 
 
 def denoise_files(
@@ -296,8 +320,12 @@ def denoise_files(
             known = task.options.detector.over(calibration_file.read(task.calibration)[0])
         task = replace(task, options=replace(task.options, detector=known))
     references = discovery.References(task.reference) if task.reference else None
-    targets = _checked_targets(inputs, to, task, references.files if references else [], run)
-    judged, views = len(targets) <= run.evidence_up_to, run.views(len(targets))
+    clean = references.files if references else []
+    targets, series = _checked_targets(inputs, to, task, clean, run)
+    shared = [Stack(each, task.reading, partial(_fit_joined, task)) for each in series]
+    stacks = {path: stack for stack in shared for path in stack.series.files}
+    count = len(targets) - len(stacks) + len(shared)
+    judged, views = count <= run.evidence_up_to, run.views(count)
     jobs = []
     for target, errors in targets:
         source = target.source.path
@@ -309,8 +337,12 @@ def denoise_files(
             jobs.append(Job.refused(source, error))
             continue
         errors = None if errors is None or errors.done else errors
-        if errors or not target.done:
-            work = partial(_denoise, task, target, errors, reference, judged, views)
+        if (errors or not target.done) and (stack := stacks.get(source)):
+            shown = None if stack.waiting else views  # The first file shows the whole stack.
+            work = partial(_denoise, task, target, errors, reference, judged, shown, stack)
+            jobs.append(Job(source, stack.job(work), target.path, local=True))
+        elif errors or not target.done:
+            work = partial(_denoise, task, target, errors, reference, judged, views, None)
             jobs.append(Job(source, work, target.path))
         elif to.update and reference:
             score = partial(_score_existing, task.reading, target, reference)

@@ -65,6 +65,7 @@ def _is_small(job: Job) -> bool:
     with suppress(OSError):
         return (
             job.work is not None
+            and not job.local
             and job.source.is_file()
             and job.source.stat().st_size < _SMALL_FILE
         )

@@ -34,7 +34,9 @@ def outcomes(jobs: Sequence[Job], run: Run) -> Outcomes:
 
         futures = {}
         for number, job in enumerate(jobs):
-            if job.work is None or (
+            if job.local:
+                yield number, job(Resources(run.memory or default_memory(), run.advanced))
+            elif job.work is None or (
                 len(jobs) == 1
                 and job.output
                 and families.is_store(job.source)

@@ -59,6 +59,7 @@ class Job:
     work: Callable[[Resources], Result] | None = None
     output: Path | None = None
     settled: Result = field(default_factory=dict)  # What is known of the result beforehand.
+    local: bool = False  # It shares its work with other jobs, so it must stay in this process.
 
     @classmethod
     def refused(cls, source: Path, problem: object) -> "Job":

@@ -1,6 +1,7 @@
 """Reads DICOM pixels in their modality's units, with NaN where they are padding."""
 
 import io
+import itertools
 import logging
 import warnings
 from dataclasses import replace
@@ -45,10 +46,18 @@ def _dataset(path: Path) -> Any:
     return dataset
 
 
-def _frame_axis(dataset: Any) -> str:
-    if max(dataset.get(key) or 1 for key in ("NumberOfDetectors", "NumberOfEnergyWindows")) > 1:
-        return "H"  # Heads and windows are never mixed.
-    return "Z" if "SliceVector" in dataset else "T" if "TimeSliceVector" in dataset else "Q"
+def _frame_axes(dataset: Any, frames: int) -> dict[str, int]:
+    """The axes along which the frames lie, with their lengths. Those along H are never mixed."""
+    inner = "Z" if "SliceVector" in dataset else "T" if "TimeSliceVector" in dataset else "Q"
+    inner = "T" if inner == "Q" and "TimeSlotVector" in dataset else inner
+    if max(dataset.get(key) or 1 for key in ("NumberOfDetectors", "NumberOfEnergyWindows")) == 1:
+        return {inner: frames}
+    vectors = [np.ravel(dataset.get(key) or ()) for key in ("EnergyWindowVector", "DetectorVector")]
+    owners = list(zip(*(vector for vector in vectors if len(vector) == frames), strict=True))
+    runs = [len(list(run)) for _, run in itertools.groupby(owners)]
+    if len(set(runs)) == 1 and runs[0] > 1:
+        return {"H": len(runs), inner: runs[0]} if runs[1:] else {inner: frames}
+    return {"H": frames}
 
 
 def _spacing(dataset: Any, axes: str) -> dict[str, tuple[float, str]]:
@@ -84,7 +93,8 @@ def _levels(dataset: Any) -> np.ndarray:
 def _image(dataset: Any) -> Image:
     levels, colour = _levels(dataset), dataset.SamplesPerPixel > 1
     pixels, missing = meaning.values_of(dataset, levels), meaning.padded(dataset, levels)
-    axes = _frame_axis(dataset) * (levels.ndim - colour > 2) + "YX" + "S" * colour
+    stacked = _frame_axes(dataset, len(levels)) if levels.ndim - colour > 2 else {}
+    axes = "".join(stacked) + "YX" + "S" * colour
     record = None
     if CREATOR in dataset.private_creators(GROUP):
         record = Record.from_json(dataset.private_block(GROUP, CREATOR)[0].value)
@@ -92,8 +102,9 @@ def _image(dataset: Any) -> Image:
             missing |= levels == record.blank
             record = replace(record, stretch=1.0, zero=0.0, blank=None)
     lossy = (LOSSY,) * (dataset.get("LossyImageCompression") == "01")
+    pixels = np.where(missing, np.float32("nan"), pixels) if missing.any() else pixels
     return Image(
-        np.where(missing, np.float32("nan"), pixels) if missing.any() else pixels,
+        pixels.reshape(*stacked.values(), *pixels.shape[-2 - colour :]),
         axes,
         record,
         spacing=_spacing(dataset, axes),

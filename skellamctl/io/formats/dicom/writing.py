@@ -4,6 +4,7 @@ import copy
 import hashlib
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,8 @@ def write(path: Path, images: Sequence[Image], extension: str) -> list[str]:
         dataset = copy.deepcopy(image.native["dicom"])
         framed, syntax = "NumberOfFrames" in dataset, dataset.file_meta.TransferSyntaxUID
         colour = dataset.SamplesPerPixel > 1
+        if image.pixels.ndim - colour > 3:  # Each head's frames follow those of the one before.
+            image = replace(image, pixels=image.pixels.reshape(-1, *image.pixels.shape[2:]))
         if colour:
             dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
             dataset.pop("PixelData")

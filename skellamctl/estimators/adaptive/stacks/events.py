@@ -1,0 +1,159 @@
+"""Estimates together what changes together: in each patch, a few footprints with a trace each.
+
+A faint transient is lost in any one frame and blurred by any sum of frames, but it repeats with one
+shape. Everything here works on departures from the mean image, scaled to noise of unit variance.
+"""
+
+import itertools
+import math
+from functools import lru_cache, partial
+
+import numpy as np
+from scipy import ndimage
+
+from skellamctl.core.cosines import cosines
+from skellamctl.core.risk import Correlation
+from skellamctl.estimators.adaptive.stacks.traces import denoise_trace
+from skellamctl.runtime.threads import parallel_map
+
+SIDE = 16  # Of a patch: a cell or so. Patches overlap by half.
+_SMOOTH_WAVES = 6  # Cosines along a side, in which footprints are looked for.
+_SPANS = (1, 4)  # Frames that are added up, to look for short events and for long ones.
+# On Tracy and Widom's scale for the largest singular value. Noise passes it in one patch of ten,
+# which costs less than the cells that a stricter test misses.
+_LIKELY = -0.5
+_MODEL_ERROR = 1.02  # By which the noise may exceed its model without passing for events.
+_MOST_COMPONENTS = 6  # What needs more is motion, or a new scene.
+_ROTATIONS = 12
+_ENVELOPE = 2.0  # Pixels, over which a footprint is taken to follow the mean image.
+_TELLING = 40.0  # The energy of events at which a patch's say is doubled: it sees the whole cell.
+_LEFT_OVER = 0.15  # The share of the noise that smoothing leaves in a footprint.
+_FAINT = 1.5  # Local energy of a coefficient, over the noise, from which a footprint keeps it.
+
+
+@lru_cache(maxsize=16)
+def _smooth_basis(shape: tuple[int, int], correlation: Correlation) -> np.ndarray:
+    """Rows that take a flattened patch to its slow waves, each with noise of unit variance."""
+    lines = []
+    for side, rho in zip(shape, correlation, strict=True):
+        waves = cosines(side)[:_SMOOTH_WAVES]
+        variance = 1 + 2 * rho * (waves[:, 1:] * waves[:, :-1]).sum(1, keepdims=True)
+        lines.append(waves / np.sqrt(np.maximum(variance, 0.1)))
+    return np.kron(*lines).astype(np.float32)
+
+
+def _leading(patch: np.ndarray, correlation: Correlation) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of a patch's strongest components, and their traces."""
+    basis = _smooth_basis((patch.shape[1], patch.shape[2]), correlation)
+    waves, found = patch.reshape(len(patch), -1) @ basis.T, []
+    for span in _SPANS[: 1 + (len(patch) >= 8 * _SPANS[1])]:
+        sums = np.add.reduceat(waves, range(0, len(waves), span)) / math.sqrt(span)
+        energies, vectors = (
+            a[..., : -_MOST_COMPONENTS - 1 : -1] for a in np.linalg.eigh(sums.T @ sums)
+        )
+        rows, columns = map(math.sqrt, sums.shape)
+        scale = (1 / rows + 1 / columns) ** (1 / 3) / 2
+        scores = (np.sqrt(np.maximum(energies, 0)) / _MODEL_ERROR - rows - columns) / scale
+        traces = np.repeat(sums @ vectors, span, 0)[: len(waves)]
+        found.append((scores, traces / (np.linalg.norm(traces, axis=0) + 1e-9)))
+    return max(found, key=lambda each: (np.count_nonzero(each[0] > _LIKELY), each[0][0]))
+
+
+def _unmixed(traces: np.ndarray) -> np.ndarray:
+    """The rotation of orthonormal columns that makes each most skewed, as one cell's trace is."""
+    turned = traces
+    for _ in range(_ROTATIONS if traces.shape[1] > 1 else 0):
+        left, _, right = np.linalg.svd(traces.T @ (turned * turned))
+        turned = traces @ left @ right
+    return turned
+
+
+def _confined(smooth: np.ndarray, spread: float) -> np.ndarray:
+    """Far from its cell a footprint is nothing, and what is left there is noise."""
+    energy = ndimage.gaussian_filter(smooth * smooth, (0, 1, 1))
+    return smooth * energy / (energy + _LEFT_OVER * spread)
+
+
+def _shrunk(noisy: np.ndarray, spread: float) -> np.ndarray:
+    """Images with noise of about unit variance, denoised by frequency and then by place."""
+    down, across = (cosines(side) for side in noisy.shape[1:])
+    spectra = down @ noisy @ across.T
+    energy = ndimage.gaussian_filter(spectra * spectra, (0, 1.2, 1.2), mode="mirror")
+    smooth = down.T @ (spectra * np.maximum(1 - _FAINT * spread / (energy + 1e-9), 0)) @ across
+    return _confined(smooth, spread)
+
+
+def _footprints(noisy: np.ndarray, guide: np.ndarray, spread: float) -> np.ndarray:
+    """What flashes mostly shows in the mean image: He's guided filter, and then the rest."""
+    local = partial(ndimage.gaussian_filter, sigma=_ENVELOPE, axes=(-2, -1))
+    guide = guide - guide.mean()
+    level, means = local(guide), local(noisy)
+    variance = local(guide * guide) - level * level + 0.02 * guide.var() + 1e-12
+    slope = (local(guide * noisy) - level * means) / variance
+    guided = _confined(local(slope) * guide + local(means - slope * level), spread)
+    return guided + _shrunk(noisy - guided, spread)
+
+
+def _components(
+    patch: np.ndarray, guide: np.ndarray, correlation: Correlation, spread: float
+) -> np.ndarray | None:
+    """The part of `patch` (frames, rows, columns) that is events, if any is."""
+    frames, shape = patch.reshape(len(patch), -1), (patch.shape[1], patch.shape[2])
+    scores, traces = _leading(patch, correlation)
+    if scores[0] <= _LIKELY:
+        return None
+    traces = _unmixed(traces[:, scores > _LIKELY])
+    for _ in range(2):  # Clean traces give better footprints, and those better traces.
+        noisy = np.linalg.lstsq(traces, frames, rcond=1e-3)[0]
+        footprints = _footprints(noisy.reshape(-1, *shape), guide, spread).reshape(noisy.shape)
+        footprints = footprints[np.square(footprints).sum(1) > spread]
+        if not len(footprints):
+            return None
+        readers = np.linalg.pinv(footprints, rcond=0.05)
+        noise = np.sqrt(spread * np.square(readers).sum(0)) + 1e-9
+        traces = np.array([denoise_trace(raw) for raw in (frames @ readers / noise).T]).T * noise
+        events = traces @ footprints
+        traces /= np.linalg.norm(traces, axis=0) + 1e-9
+    return events.reshape(patch.shape)
+
+
+def _patches(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    """Windows on (frames, planes, rows, columns)."""
+    starts = [
+        sorted({*range(0, extent - SIDE, SIDE // 2), max(extent - SIDE, 0)}) for extent in shape[2:]
+    ]
+    return [
+        (slice(None), slice(z, z + 1), slice(y, y + SIDE), slice(x, x + SIDE))
+        for z, y, x in itertools.product(range(shape[1]), *starts)
+    ]
+
+
+def any_in(departures: np.ndarray, correlation: Correlation) -> bool:
+    """Whether some patch has an event, beyond what noise gives in so many of them."""
+    windows = _patches(departures.shape)
+    certain = (1.5 * math.log(5 * len(windows))) ** (2 / 3) - 1  # From the tail of their law.
+    return any(_leading(departures[w][:, 0], correlation)[0][0] > certain for w in windows)
+
+
+def find(
+    departures: np.ndarray, guide: np.ndarray, correlation: Correlation, spread: float
+) -> np.ndarray:
+    """The events in `departures` (frames, planes, rows, columns). `guide` is the mean image."""
+
+    def in_patch(window: tuple[slice, ...]) -> np.ndarray | None:
+        return _components(departures[window][:, 0], guide[window[1:]][0], correlation, spread)
+
+    total, weights = np.zeros_like(departures), np.zeros_like(departures[:1])
+    lines = (np.hanning(min(extent, SIDE) + 2)[1:-1] for extent in departures.shape[2:])
+    taper = np.outer(*lines).astype(np.float32)
+    windows, batch = _patches(departures.shape), 64  # Patches in memory at a time.
+    for start in range(0, len(windows), batch):
+        some = windows[start : start + batch]
+        for window, events in zip(some, parallel_map(in_patch, some), strict=True):
+            say = taper
+            if events is not None:
+                say = taper * (1 + np.square(events).sum() / (spread * _TELLING))
+                total[window] += (say * events)[:, None]
+            weights[window] += say
+    total /= weights
+    return total

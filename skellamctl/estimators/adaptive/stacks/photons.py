@@ -1,0 +1,100 @@
+"""Counts in a form that can be moved and added up."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skellamctl.core.risk import Correlation
+from skellamctl.estimators.adaptive.stacks import resampling
+from skellamctl.noise.observation import Observation
+
+TINY = np.float32(1e-12)
+
+
+def part_of(observation: Observation, index: int | tuple[slice | int, ...]) -> Observation:
+    """``observation[index]``, with its maps."""
+    shape = observation.counts.shape
+    maps = {
+        name: np.broadcast_to(value, shape)[index]
+        for name, value in vars(observation).items()
+        if isinstance(value, np.ndarray) and value.ndim
+    }
+    return replace(observation, **maps)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Photons:
+    """One frame, or a sum of frames. `light` has the variance ``exposure * rate + floor``."""
+
+    layers: np.ndarray  # Light, exposure and floor, each (planes, rows, columns).
+
+    @classmethod
+    def of(cls, seen: Observation) -> "Photons":
+        layers = np.empty((3, *seen.counts.shape), np.float32)
+        layers[0] = seen.counts - seen.background
+        layers[1] = 1 if seen.weight is None else seen.weight
+        layers[2] = seen.read_variance + seen.background
+        if seen.weight is not None:
+            layers *= seen.weight > 0
+        return cls(layers.reshape(3, -1, *seen.counts.shape[-2:]))
+
+    @property
+    def light(self) -> np.ndarray:
+        return self.layers[0]
+
+    @property
+    def exposure(self) -> np.ndarray:
+        return self.layers[1]
+
+    @property
+    def floor(self) -> np.ndarray:
+        return self.layers[2]
+
+    def moved(self, shifts: np.ndarray) -> "Photons":
+        pile = self.layers.reshape(-1, *self.layers.shape[-2:])
+        return Photons(resampling.nearest(pile, shifts).reshape(self.layers.shape))
+
+    def gain_over(self, rate: np.ndarray) -> float:
+        """How much brighter these are than `rate`, as after bleaching or a lamp's flicker."""
+        expected = float((self.exposure * rate).sum(dtype=float))
+        # One photon more in each keeps the ratio of next to nothing near 1.
+        return (max(float(self.light.sum(dtype=float)), 0) + 1) / (max(expected, 0) + 1)
+
+    def observation(
+        self, shape: tuple[int, ...], correlation: Correlation
+    ) -> tuple[Observation, float]:
+        """For an estimator, whose rate is then that of so many frames."""
+        light, exposure, floor = self.layers.reshape(3, *shape)
+        frames = max(float(exposure.max()), float(TINY))
+        weight = None if exposure.min() > 0.999 * frames else exposure / np.float32(frames)
+        if np.ptp(floor) <= 1e-3 * floor.max():
+            return Observation(light, weight, float(floor.mean()), correlation=correlation), frames
+        typical = frames * float(np.median(floor[exposure > 0] / exposure[exposure > 0]))
+        seen = Observation(light, weight, floor, correlation=correlation, typical_floor=typical)
+        return seen, frames
+
+
+def pool(parts: Iterable[tuple[Photons, np.ndarray | float]]) -> Photons:
+    """The weighted sum, scaled so that its variance is that of counts again."""
+    sums = None
+    for photons, weight in parts:
+        if sums is None:
+            sums = np.zeros((4, *photons.light.shape), np.float32)
+        weighted = photons.layers * weight
+        sums[:2] += weighted[:2]
+        weighted[1:] *= weight
+        sums[2:] += weighted[1:]
+    assert sums is not None
+    light, exposure, spread, floor = sums
+    scale = exposure / (spread + TINY)
+    return Photons(np.array([light * scale, exposure * scale, floor * scale * scale]))
+
+
+def keep_total(photons: Photons, rate: np.ndarray) -> None:
+    """Scale `rate` in place to the flux of `photons`. Under read noise it may be below zero."""
+    level = np.maximum(rate + photons.floor / (photons.exposure + TINY), 0)
+    missing = (photons.light - photons.exposure * rate).sum(dtype=float)
+    if not level.any():
+        level += 1
+    rate += level * np.float32(missing / ((photons.exposure * level).sum(dtype=float) + TINY))

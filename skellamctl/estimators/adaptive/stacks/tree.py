@@ -1,0 +1,191 @@
+"""Pools frames along their motion, in a tree.
+
+On the way up, three neighbours at a time are added, as far as they agree, in the geometry of the
+middle one. Each sum is a brighter image, in which slower motion and smaller changes show. On the
+way down, each is predicted from the two sums nearest to it, and keeps of its own estimate only
+what its photons insist on. That costs one and a half estimates of a plane for each frame.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skellamctl.core.risk import Correlation
+from skellamctl.estimators.adaptive.stacks import change, motion, resampling
+from skellamctl.estimators.adaptive.stacks.motion import View
+from skellamctl.estimators.adaptive.stacks.photons import TINY, Photons, part_of, pool
+from skellamctl.estimators.interface import Estimator
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.threads import parallel_map
+from skellamctl.runtime.workspace import Workspace
+
+_BRANCHES = 3
+_FRAMES_PER_THOROUGH = 16  # Such an estimate costs several quick ones.
+_SURVEYED_PIXELS = 2**20  # Of a level, for its unsteadiness.
+_ORPHANED = 0.25  # With less of a prediction than this, an image falls back on its own estimate.
+
+
+@dataclass(frozen=True)
+class Footage:
+    """Frames, with the estimators for them and for the few sums that deserve more time."""
+
+    seen: Observation
+    quick: Estimator
+    thorough: Estimator
+    workspace: Workspace
+
+    def __len__(self) -> int:
+        return len(self.seen.counts)
+
+    def photons(self, frame: int) -> Photons:
+        return Photons.of(part_of(self.seen, frame))
+
+    def alone(self, frame: int) -> np.ndarray:
+        self.workspace.checkpoint()
+        return _piled(self.quick(part_of(self.seen, frame), self.workspace).rate)
+
+    def rate_of(self, total: Photons, thorough: bool) -> np.ndarray:
+        self.workspace.checkpoint()
+        seen, frames = total.observation(self.seen.counts.shape[1:], self.seen.correlation)
+        estimator = self.thorough if thorough else self.quick
+        return _piled(estimator(seen, self.workspace).rate / np.float32(frames))
+
+
+def _piled(rate: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(rate, np.float32).reshape(-1, *rate.shape[-2:])
+
+
+@dataclass(frozen=True)
+class Level:
+    photons: Callable[[int], Photons]
+    rates: list[np.ndarray]
+    links: list[np.ndarray]  # From each image to the next.
+    anchors: list[int]  # For each image, the one on the level below whose geometry it has.
+
+
+def _linked(
+    photons: Callable[[int], Photons],
+    rates: list[np.ndarray],
+    guesses: list[np.ndarray],
+    correlation: Correlation,
+) -> list[np.ndarray]:
+    return motion.link_up(lambda n: View(photons(n), rates[n]), guesses, correlation)
+
+
+def first_level(footage: Footage) -> Level:
+    rates = parallel_map(footage.alone, range(len(footage)))
+    guesses = [motion.at_rest(rates[0].shape)] * (len(rates) - 1)
+    links = _linked(footage.photons, rates, guesses, footage.seen.correlation)
+    return Level(footage.photons, rates, links, [])
+
+
+Members = dict[int, np.ndarray]  # The link from a sum to each frame in it.
+
+
+def _level_above(
+    footage: Footage, below: Level, members: list[Members]
+) -> tuple[Level, list[Members]]:
+    shape, count = below.rates[0].shape, len(below.rates)
+    rest = motion.at_rest(shape)
+    groups = [part.tolist() for part in np.array_split(range(count), -(-count // _BRANCHES))]
+    anchors = [group[len(group) // 2] for group in groups]
+
+    def gather(group: list[int]) -> Members:
+        ways = {n: motion.between(below.links, group[len(group) // 2], n, rest) for n in group}
+        return {
+            frame: motion.followed(ways[n], link)
+            for n in group
+            for frame, link in members[n].items()
+        }
+
+    def add(links: Members) -> Photons:
+        # Always from the frames themselves, so that no photon's place is rounded twice.
+        ways = (
+            (frame, motion.per_pixel(motion.untorn(link), shape)) for frame, link in links.items()
+        )
+        return pool((footage.photons(frame).moved(way[:2]), way[2]) for frame, way in ways)
+
+    gathered = parallel_map(gather, groups)
+    sums = parallel_map(add, gathered)
+    few = len(sums) <= max(len(footage) / _FRAMES_PER_THOROUGH, 1)
+    rates = parallel_map(lambda total: footage.rate_of(total, thorough=few), sums)
+    guesses = [motion.between(below.links, *pair, rest) for pair in itertools.pairwise(anchors)]
+    links = _linked(sums.__getitem__, rates, guesses, footage.seen.correlation)
+    return Level(sums.__getitem__, rates, links, anchors), gathered
+
+
+def _share_motion(above: Level, below: Level) -> None:
+    """Motion too slow to show between neighbours is spread evenly over the links below."""
+    rest = motion.at_rest(below.rates[0].shape)
+    for link, (start, end) in zip(above.links, itertools.pairwise(above.anchors), strict=True):
+        missed = (link - motion.between(below.links, start, end, rest))[:2] / (end - start)
+        for n in range(start, end):
+            back = motion.between(below.links, n, start, rest)[:2] / np.float32(motion.CELL)
+            below.links[n][:2] += resampling.linear(missed, back)
+
+
+def _handed_down(
+    above: Level, estimates: list[np.ndarray], level: Level, correlation: Correlation
+) -> list[np.ndarray]:
+    """The estimates of `level`, given those of the level above."""
+    shape, numbers = level.rates[0].shape, range(len(level.rates))
+    rest, spread = motion.at_rest(shape), motion.noise_spread(correlation)
+
+    def predict(n: int, shifts: np.ndarray | float = 0.0) -> np.ndarray:
+        place = float(np.interp(n, above.anchors, range(len(above.anchors))))
+        photons, own = level.photons(n), level.rates[n]
+        total, weights = np.zeros(shape, np.float32), np.zeros(shape[1:], np.float32)
+        for parent in range(int(place), int(np.ceil(place)) + 1):
+            link = motion.between(level.links, n, above.anchors[parent], rest).copy()
+            link[:2] += shifts
+            way = motion.per_pixel(motion.untorn(link), shape)
+            weight = way[2] * resampling.inside(way[:2]) * (1 - abs(place - parent))
+            total += weight * resampling.cubic(estimates[parent], way[:2])
+            weights += weight
+        share = np.minimum(weights / _ORPHANED, 1)
+        total *= share / (weights + TINY)
+        total *= Photons(photons.layers * share).gain_over(total / (share + TINY))
+        return total + (1 - share) * own
+
+    def misfit(n: int) -> np.ndarray:
+        photons, rate = level.photons(n), predictions[n]
+        residual = photons.light / (photons.exposure + TINY) - rate
+        return motion.moments(rate, residual, motion.precision(photons, rate, spread))
+
+    def nudge(n: int) -> None:
+        if nudges[n].any():
+            predictions[n] = predict(n, nudges[n])
+
+    def correct(n: int) -> None:
+        predictions[n] = change.corrected(
+            predictions[n], level.rates[n], level.photons(n), correlation, unsteady
+        )
+
+    predictions = parallel_map(predict, numbers)
+    # A clean prediction shows the motion better than a noisy neighbour did.
+    nudges = motion.shifts_from(parallel_map(misfit, numbers))
+    parallel_map(nudge, numbers)
+    some = numbers[:: -(-len(numbers) * predictions[0].size // _SURVEYED_PIXELS) | 1]
+    unsteady = change.unsteadiness([(predictions[n], level.photons(n)) for n in some], correlation)
+    parallel_map(correct, numbers)
+    return predictions
+
+
+def pooled(footage: Footage, frames: Level) -> np.ndarray:
+    """The rate (frames, planes, rows, columns). The links of `frames` are refined on the way."""
+    levels = [frames]
+    rest = motion.at_rest(levels[0].rates[0].shape)
+    members = [{frame: rest} for frame in range(len(footage))]
+    while len(members) > 1:
+        level, members = _level_above(footage, levels[-1], members)
+        levels.append(level)
+    above = levels.pop()
+    estimates = above.rates
+    while levels:
+        footage.workspace.checkpoint()
+        _share_motion(above, levels[-1])
+        estimates = _handed_down(above, estimates, levels[-1], footage.seen.correlation)
+        above = levels.pop()
+    return np.array(estimates)

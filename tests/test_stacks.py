@@ -1,0 +1,137 @@
+"""Movies and volumes: motion is followed, events are kept, and blocks leave no trace."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks import stack_scenes as scenes
+from benchmarks.common import snr
+from skellamctl import denoise, denoise_with_report
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.options import Options
+from skellamctl.engine.plan import Plan
+from skellamctl.engine.schedule import schedule
+from skellamctl.estimators.adaptive.stacks import blocks
+from skellamctl.estimators.adaptive.stacks.traces import denoise_trace
+from skellamctl.estimators.interface import Estimate, Patch, Settings
+from skellamctl.estimators.registry import METHODS
+from skellamctl.model.image import whole
+from skellamctl.model.layout import Layout
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.tiling import within
+from skellamctl.runtime.workspace import Workspace
+
+
+def gain_from_pooling(truth, counts, pooled):
+    """In dB, on a few of the planes."""
+    some = np.s_[1 :: len(truth) // 3]
+    alone = denoise(counts[some], method="learned", gain=1)
+    return snr(truth[some], pooled[some]) - snr(truth[some], alone)
+
+
+@pytest.mark.parametrize(
+    ("scene", "least"), [(scenes.drifting, 4), (scenes.shaking, 4), (scenes.deforming, 3)]
+)
+def test_pools_along_the_motion(scene, least, rng):
+    counts = rng.poisson(truth := scene(15, 64))
+    done = denoise_with_report(counts, axes="TYX", gain=1)
+    assert gain_from_pooling(truth, counts, done.image) > least
+    np.testing.assert_allclose(done.image.sum((1, 2)), counts.sum((1, 2)), rtol=1e-5)
+    if scene is scenes.drifting:
+        assert done.report["motion"]["drift"] == pytest.approx([-0.8, -0.45], abs=0.1)
+
+
+def test_a_cut_leaves_no_ghost(rng):
+    first, second = scenes.tissue(48, 1), scenes.tissue(48, 2)
+    movie = denoise(rng.poisson([first] * 8 + [second] * 7), axes="TYX", gain=1)
+    change = second - first
+    for ghost in (movie[7] - movie[:4].mean(0), movie[-4:].mean(0) - movie[8]):
+        assert abs((ghost * change).sum()) < 0.03 * (change**2).sum()
+
+
+def test_faint_transients_keep_their_peak_and_their_onset(rng):
+    cell, onsets = np.hypot(*(np.indices((24, 24)) - 11.5)) < 5, np.arange(6, 80, 19)
+    ages = np.arange(90) - onsets[:, None]
+    trace = ((ages >= 0) * np.exp(-abs(ages) / 5)).sum(0)
+    counts = rng.poisson(0.4 + 0.7 * np.multiply.outer(1 + trace, cell))
+    found = (denoise(counts, axes="TYX", gain=1)[:, cell].mean(1) - 1.1) / 0.7
+    assert found[onsets].mean() > 0.75 and abs(found[onsets - 1].mean()) < 0.15
+
+
+def test_a_trace_keeps_its_jumps_whichever_way_they_point(rng):
+    ages = np.arange(400) - np.arange(20, 400, 45)[:, None]
+    truth = 6 * ((ages >= 0) * 0.85 ** abs(ages)).sum(0)
+    noisy = truth + rng.normal(size=400)
+    for sign in (1, -1):
+        found = sign * denoise_trace(sign * noisy)
+        assert np.mean((found - truth) ** 2) < 0.15 and found[20::45].mean() > 5.4
+
+
+def test_a_flat_stack_gets_no_texture_and_no_motion(rng):
+    done = denoise_with_report(rng.poisson(0.5, (27, 96, 96)), axes="TYX", along="TYX", gain=1)
+    assert done.image.std() < 0.025 * 0.5**0.5 and done.report["motion"]["speed"] == 0
+
+
+def test_gaps_and_read_noise_in_a_movie(rng):
+    truth = scenes.still(9, 48)
+    values = rng.normal(rng.poisson(truth), 1)
+    values[3], values[:, 20:23] = np.nan, np.nan
+    movie, seen = denoise(values, axes="TYX", gain=1, offset=0, read_noise=1), ~np.isnan(values)
+    np.testing.assert_array_equal(np.isnan(movie), ~seen)
+    assert snr(truth[seen], movie[seen]) > snr(truth[seen], values[seen]) + 11
+
+
+def test_correlated_noise_does_not_stop_pooling(rng):
+    counts = ndimage.convolve1d(10.0 * rng.poisson(scenes.still(9, 64)), [0.1, 0.25, 0.4, 0.25], 2)
+    data = Acquisition(counts, Layout.of(counts.shape, "TYX"))
+    assert Estimation.fit(data, Options(), 10**9).report()["along"] == "TYX"
+
+
+def test_a_volume_is_seen_from_all_sides(rng):
+    counts = rng.poisson(truth := scenes.tubes(24, 32))
+    done = denoise_with_report(counts, axes="ZYX", gain=1)
+    assert gain_from_pooling(truth, counts, done.image) > 2 and "motion" not in done.report
+
+
+def test_volumes_are_pooled_in_time_whichever_axis_comes_first(rng):
+    truth = np.stack([scenes.tubes(12, 32)] * 6, 1)
+    counts = rng.poisson(truth)
+    done = denoise_with_report(counts, axes="ZTYX", gain=1)
+    assert done.report["along"] == "TZYX"
+    once = denoise(counts[:, 0], axes="ZYX", gain=1)
+    assert snr(truth, done.image) > snr(truth[:, 0], once) + 2
+
+
+@pytest.mark.parametrize("fading", [False, True])
+def test_tiles_of_blocks_equal_one_pass(fading, rng, monkeypatch):
+    monkeypatch.setattr(blocks, "_VOXELS", 70 * 140 * 140)
+    counts = rng.random((150, 290, 130), np.float32)
+    footprint = blocks.lattice(Settings(counts.shape), fading)
+    run = blocks.InBlocks(
+        lambda seen, _: Estimate(seen.counts + seen.counts.max((0, 1))), footprint
+    )
+    at_once = run(Observation(counts), Workspace()).rate
+    np.testing.assert_allclose(at_once, counts + 1, atol=0.01)
+    cut = footprint.tiles(whole(counts.shape), footprint.grid)
+    odd = [np.s_[0:3, 285:290, 0:130], np.s_[147:150, 100:171, 5:9], np.s_[40:90, 0:1, 0:130]]
+    assert len(cut) > 3
+    for tile in (*cut, *odd):
+        outer = footprint.around(tile, counts.shape)
+        assert tile in odd or counts[outer].size <= footprint.pixels_held(
+            footprint.grid, counts.shape
+        )
+        part = run(Observation(counts[outer]), Workspace()).rate
+        np.testing.assert_array_equal(part[within(tile, outer)], at_once[tile])
+
+
+@pytest.mark.parametrize(
+    ("shape", "memory"), [((5000, 256, 256), 10**9), ((10**5, 2048, 2048), 5 * 10**8)]
+)
+def test_a_long_movie_fits_in_little_memory(shape, memory, rng):
+    sample = [Patch.of(Observation(rng.poisson(2, (3, 32, 32)).astype(np.float32)))]
+    fitted = METHODS["auto"].fit(sample, Settings(shape, axes="TYX"))
+    data = Acquisition(np.broadcast_to(np.uint16(1), shape), Layout.of(shape, "TYX"))
+    plan = Plan(METHODS["auto"], (0, 1, 2), [], (), {(): fitted})
+    tile = schedule(data, plan, memory, False, shape, None).tile
+    assert 18 * fitted.footprint.pixels_held(tile, shape) + fitted.bytes_per_block < memory
