@@ -113,3 +113,9 @@ def test_strength_mixes_the_input_back_and_is_judged_so(counts):
     report = weak.report
     assert report["strength"] == 0.25 and "strength" not in full.report
     assert 1 < report["estimated_snr_db"] - report["estimated_input_snr_db"] < 2.5
+
+
+def test_a_mosaics_pattern_follows_an_odd_start(cli, counts):
+    fits.writeto("a.fits", counts, fits.Header({"BAYERPAT": "RGGB"}))
+    cli(SH + "a.fits --crop 5:30,10:50")
+    assert fits.getval("a_denoised.fits", "BAYERPAT") == "GBRG"
