@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import ptufile
+import tifffile
 from rsciio import emd, hspy
 
 
@@ -72,3 +73,16 @@ def dm3_file(path, stack):
     tags = {"Meta Data": {"Format": "Spectrum image"}}
     root = _dm_group({"ImageList": [{"ImageData": data, "ImageTags": tags, "Name": "EDS"}]})
     Path(path).write_bytes(struct.pack(">3I", 3, len(root), 1) + root + bytes(8))
+
+
+def dng_file(path, mosaic, cell=(0, 1, 1, 2)):
+    """Of 12 bits and a black level of 256, under a preview, as cameras write it."""
+    side = round(len(cell) ** 0.5)
+    matrix = [n for value in np.eye(3, dtype=int).ravel() for n in (value, 1)]
+    camera = [(50706, 1, 4, bytes((1, 4, 0, 0))), (50708, 2, 0, "Test"), (50721, 10, 9, matrix)]
+    sensor = [(33421, 3, 2, (side, side)), (33422, 1, len(cell), bytes(cell))]
+    sensor += [(50714, 3, 1, 256), (50717, 3, 1, 4095)]
+    with tifffile.TiffWriter(path) as file:
+        preview = np.zeros((8, 8, 3), np.uint8)
+        file.write(preview, subfiletype=1, subifds=1, extratags=camera, metadata=None)
+        file.write(mosaic.astype(np.uint16), photometric=32803, extratags=sensor, metadata=None)

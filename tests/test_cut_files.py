@@ -123,6 +123,7 @@ WRITERS = {
     "a.hspy": instruments.hspy_file,
     "a.emd": instruments.emd_file,
     "a.dm3": instruments.dm3_file,
+    "a.dng": lambda path, stack: instruments.dng_file(path, stack[0]),
     "series.zarr": series_store,
 }
 

@@ -116,10 +116,10 @@ class Tiler:
         )
         totals = sum(parallel_map(compute, tiles), FluxTotals())
         if restoring.is_needed(self.data):
-            crop, errors = within(block, held), self.error is not None
-            totals = replace(
-                totals, missing=restoring.restore(self.data, held, crop, result, errors)
-            )
+            for number, layer in enumerate(result):
+                of_errors = number > 0 or self.error is not None
+                missing = restoring.restore(self.data, held, within(block, held), layer, of_errors)
+            totals = replace(totals, missing=missing)
         return result, totals
 
     def store(

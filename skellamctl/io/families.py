@@ -26,6 +26,7 @@ class Format:
     writable: bool = True
     croppable: bool = True  # Its source's description can be made true of a part.
     extra: str | None = None
+    becomes: str = ".ome.tif"  # If it cannot be written.
 
     @property
     def holds_floats(self) -> bool:
@@ -35,6 +36,7 @@ class Format:
 _BYTE, _WORD = ("uint8",), ("uint8", "uint16")
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HDF5_MAGIC = (b"\x89HDF\r\n",)
+_RAW = tuple(".cr2 .cr3 .nef .nrw .arw .raf .orf .rw2 .pef .srw".split())
 _FITS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 _FITS_TYPES = ("uint8", "int16", "uint16", "int32", "uint32", "int64", "float32", "float64")
 FORMATS = (
@@ -46,6 +48,8 @@ FORMATS = (
         windowed=True,
         many=True,
     ),
+    Format("DNG", "camera", (".dng",), _TIFF_MAGIC, ("uint16", "float32"), croppable=False),
+    Format("camera raw", "camera", _RAW, _TIFF_MAGIC, writable=False, extra="raw", becomes=".dng"),
     Format("LSM", "tiff", (".lsm",), _TIFF_MAGIC, writable=False),
     Format("FITS", "fits", _FITS, (b"SIMPLE  =",), _FITS_TYPES, windowed=True, many=True),
     Format("FITS", "fits", (".fz", ".fits.fz"), (b"SIMPLE  =",), _FITS_TYPES, many=True),

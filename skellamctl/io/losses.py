@@ -13,6 +13,7 @@ _FIELDS = {
     "channel_colours": "the channels' colours",
     "icc_profile": "the ICC profile",
     "dpi": "the resolution",
+    "cfa": "the mosaic's colour pattern",
     "exif": "the EXIF data",
 }
 

@@ -10,3 +10,8 @@ SITES: tuple[Window, ...] = tuple(
 def sites(mosaic: bool) -> tuple[Window, ...]:
     """The parts of a plane in which neighbours see the same colour."""
     return SITES if mosaic else ((),)
+
+
+def pattern_from(pattern: str, top: int, left: int) -> str:
+    """The colours of the 2x2 pixels that begin there."""
+    return "".join(pattern[(top + y) % 2 * 2 + (left + x) % 2] for y in (0, 1) for x in (0, 1))

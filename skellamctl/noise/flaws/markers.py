@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 REACH = 1
 _PILE, _FEWEST_PILED = 4, 10  # Times the next value's pixels, and so many more: beyond chance.
@@ -16,6 +17,9 @@ _GAP = 4.0  # Deviations below that, which noise does not reach.
 _SOLID = 0.8  # Of a region's pixels, the least share whose next pixel is in it too.
 _FULL_SCALES = frozenset(2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 20, 24))
 _PILATUS = (-2.0, -1.0)  # Dead pixels, and gaps between modules.
+# Zeros begin or end at this share of the pixels if a sixth of the data are zero by chance.
+# They then make no run of this length.
+_RARE_CHANGES, _RUN = 0.28, 12
 _MOST_FILLS = 3
 _NOISE_TAIL = 0.01  # Read noise that gives -1 gives at least this many for each 0.
 
@@ -52,7 +56,7 @@ class Markers:
             found |= (values < self.rim) & (_neighbours_in(found, plane) > 0)
         if self.zero_regions:
             zero = values == 0
-            found |= zero & (_neighbours_in(zero, plane) > len(plane) + 1)
+            found |= zero & (_neighbours_in(zero, plane) > len(plane))
         return found
 
 
@@ -108,16 +112,17 @@ def _pilatus(patches: Sequence[np.ndarray], values: np.ndarray) -> list[float]:
     return [value for value, count in zip(_PILATUS, (dead, gaps), strict=True) if count]
 
 
-def _has_zero_regions(patches: Sequence[np.ndarray]) -> bool:
-    """Whether there are more zeros with zeros all round than noisy data could have."""
-    inner = zeros = 0
+def _zeros(patches: Sequence[np.ndarray]) -> tuple[bool, bool]:
+    """Whether there are longer runs of zeros than noise gives, and whether there are lone zeros."""
+    runs = lone = changes = 0
     for patch in patches:
         if (zero := patch == 0).any():
-            zeros += int(zero.sum())
-            inner += int((_neighbours_in(zero, (*range(zero.ndim),)) == 3**zero.ndim).sum())
-    scattered = (zeros - inner) / sum(patch.size for patch in patches)
-    # With a fifth of the pixels zero by chance, a pixel and all round it are zero once in 10^6.
-    return inner > _FEWEST_PILED and scattered < 0.2
+            lone += int((zero & (_neighbours_in(zero, (*range(zero.ndim),)) == 1)).sum())
+            for axis in (axis for axis, extent in enumerate(zero.shape) if extent >= _RUN):
+                runs += int(sliding_window_view(zero, _RUN, axis).all(-1).sum())
+            changes += int((zero[..., 1:] != zero[..., :-1]).sum())
+    rare = changes < _RARE_CHANGES * sum(patch.size for patch in patches)
+    return runs > _FEWEST_PILED and rare, bool(lone)
 
 
 def _saturation(values: np.ndarray) -> tuple[float, float]:
@@ -163,6 +168,11 @@ def find_markers(patches: Sequence[np.ndarray]) -> Markers:
     # Where ones are common the histogram runs down to zero, as it does for most counts.
     elif lowest < 0 or (lowest == 0 and np.count_nonzero(values == 1) < _DARKEST * len(values)):
         low, rim = _fills(patches, values)
-    regions = lowest < 0 and not low and _has_zero_regions(patches)
-    data = values[values != 0] if regions else values  # Fill may lie above all the data.
-    return Markers((*low, *high), rim, regions, *_saturation(data))
+    if np.count_nonzero(values < 0) > _DARKEST * len(values) and not low:
+        filled, by_chance_too = _zeros(patches)
+        if filled:  # It may lie above all the data, and is then no ceiling.
+            everywhere = [] if by_chance_too else [0.0]
+            return Markers(
+                (*everywhere, *high), rim, by_chance_too, *_saturation(values[values != 0])
+            )
+    return Markers((*low, *high), rim, False, *_saturation(values))

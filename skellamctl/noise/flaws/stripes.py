@@ -13,6 +13,7 @@ MOST_BANDS = 32
 _FEWEST_ROWS, _FEWEST_BANDS = 16, 4
 _SMOOTHING = 4  # Levels: a power is averaged over 15 frequencies each way.
 _MEDIAN_OF_SQUARES = 0.455  # Of a standard normal variate.
+_EDGE = 4.0  # Deviations of the steps from row to row.
 _CHANCE = 8.0  # Over the root of the rows: how far chance lifts that median, at worst.
 
 
@@ -36,6 +37,14 @@ def strength(bands: np.ndarray) -> float:
     return float(common - chance) / _MEDIAN_OF_SQUARES
 
 
+def _without_edges(bands: np.ndarray) -> np.ndarray:
+    """Of shape (bands, rows). An edge has power at every frequency, as stripes have."""
+    steps = np.diff(bands)
+    ordinary = np.square(steps) <= _EDGE**2 * np.median(steps**2, 1)[:, None] / _MEDIAN_OF_SQUARES
+    common = (steps * ordinary).sum(0) / np.maximum(ordinary.sum(0), 1)
+    return np.pad(np.cumsum(np.where(ordinary, steps, common), 1), [(0, 0), (1, 0)])
+
+
 def row_offsets(bands: np.ndarray) -> np.ndarray:
     """Each row's offset, from means of shape (rows, bands) with NaN where missing."""
     from scipy.fft import dct, idct  # Slow to load, and seldom needed.
@@ -48,7 +57,7 @@ def row_offsets(bands: np.ndarray) -> np.ndarray:
             columns.append(np.interp(rows, rows[known], band[known]))
     if len(columns) < _FEWEST_BANDS:
         return np.zeros(len(bands))
-    spectra = dct(np.array(columns), norm="ortho") / np.sqrt(variance)
+    spectra = dct(_without_edges(np.array(columns)), norm="ortho") / np.sqrt(variance)
     spectra[:, 0] = 0  # The plane's level is no stripe.
     own = spectra - np.median(spectra, axis=0)
     # Dark, plain bands tell the most.

@@ -24,6 +24,7 @@ from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Mapped, Pending, Sink
 from skellamctl.model.record import Record
 from skellamctl.model.series import Series
+from skellamctl.noise.mosaic import pattern_from
 from skellamctl.pipeline import loading
 from skellamctl.pipeline.execution import batch
 from skellamctl.pipeline.execution.job import Job, Resources, Result, Run, prefix_errors
@@ -78,6 +79,8 @@ class _Part:
         layer: Layer | None = None,
     ) -> None:
         image, place = images[number], (number, len(images))
+        if task.options.cfa:
+            image = replace(image, cfa=task.options.cfa.upper())
         layout, record = loading.layout_of(image), image.record or Record("noisy")
         files = (
             ("mask", task.mask),
@@ -104,7 +107,7 @@ class _Part:
                 replace(
                     task.options,
                     detector=task.options.detector.over(recorded),
-                    cfa=task.options.cfa or image.cfa,
+                    cfa=image.cfa,
                 ),
                 resources.memory,
                 lambda done: resources.advanced(done * share),
@@ -164,9 +167,17 @@ class _Part:
             self.image,
             pixels=pixels,
             record=record,
+            cfa=self._pattern(),
             origin=tuple(part.start for part in self.estimation.region or ()),
             history=f"{kind} by method {facts['method']}, version {__version__}",
         )
+
+    def _pattern(self) -> str | None:
+        """Of a mosaic's output, which a crop may begin at another colour."""
+        cfa, run = self.image.cfa, self.estimation
+        if cfa is None or run.region is None:
+            return cfa
+        return pattern_from(cfa, *(run.region[axis].start for axis in run.data.layout.plane))
 
     def _loses_gaps(self, target: Target) -> bool:
         """Whether missing pixels become 0. DICOM puts back those that were its padding."""

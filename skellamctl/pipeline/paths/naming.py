@@ -69,7 +69,7 @@ def _default_extension(source: Source, keeps: Callable[[Format], bool]) -> str:
     except (OSError, SkellamError):  # Reading it will say why.
         return ".tif"
     if not family.writable:
-        return ".ome.tif"
+        return family.becomes if keeps(families.BY_EXTENSION[family.becomes]) else ".tif"
     return (extension or family.extensions[0]) if keeps(family) else ".tif"
 
 

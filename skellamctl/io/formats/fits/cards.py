@@ -114,6 +114,8 @@ def renewed(old: Any, image: Image) -> Any:
         header.remove(key, ignore_missing=True, remove_all=True)
     if image.axes != axes_of(header, len(image.axes)):
         header[_AXES] = (image.axes, "axes, slowest first")
+    if image.cfa and image.cfa != cfa_of(header, image.axes):
+        header["BAYERPAT"] = image.cfa
     if image.record is not None:
         header.setdefault("LONGSTRN", ("OGIP 1.0", "long strings go on in CONTINUE cards"))
         header[RECORD] = image.record.to_json()

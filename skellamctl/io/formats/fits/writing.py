@@ -108,7 +108,7 @@ def _write_unzipped(path: Path, images: Sequence[Image], packed: bool) -> None:
 
 
 def kept(images: Sequence[Image], extension: str) -> set[str]:
-    return {"fits", *set.intersection(*({*cards.storable_steps(image)} for image in images))}
+    return {"fits", "cfa", *set.intersection(*({*cards.storable_steps(image)} for image in images))}
 
 
 def write(path: Path, images: Sequence[Image], extension: str) -> None:

@@ -1,0 +1,103 @@
+"""The detector that is found, under scenes and flaws that could mislead."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks import detectors
+from skellamctl import denoise_with_report
+from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.inspection import inspect
+from skellamctl.engine.options import Options
+from skellamctl.model.layout import Layout
+
+Y, X = np.indices((128, 128))
+RAMP = 1 + X / 8
+
+
+def found(pixels, axes=None):
+    _, (fit,) = inspect(Acquisition(pixels, Layout.of(pixels.shape, axes)), Options())
+    return fit
+
+
+def camera(rng, light, offset=500):
+    return np.rint(3 * rng.poisson(light) + rng.normal(offset, 4, light.shape))
+
+
+def assert_camera(fit, light, offset=500):
+    levels = 3 * np.quantile(light, (0.1, 0.9))
+    np.testing.assert_allclose(
+        fit.detector.variance_at(levels + offset), 3 * levels + 16, rtol=0.15
+    )
+    assert fit.holds and not fit.cautions
+
+
+@pytest.mark.parametrize("offset", [-700, -25.5, 0])
+def test_any_offset(offset, rng):
+    assert_camera(found(camera(rng, RAMP, offset)), RAMP, offset)
+
+
+@pytest.mark.parametrize(("period", "angle"), [(2.6, 0.3), (3, 0), (4.4, 0.9)])
+def test_a_lattice_is_not_noise(period, angle, rng):
+    u, v = X * np.cos(angle) + Y * np.sin(angle), Y * np.cos(angle) - X * np.sin(angle)
+    light = 60 + 45 * np.cos(2 * np.pi * u / period) * np.cos(2 * np.pi * v / period)
+    assert found(rng.poisson(light)).detector.source == "counts"
+    assert_camera(found(camera(rng, light)), light)
+
+
+@pytest.mark.parametrize("sky", [3, 200])
+def test_crowded_stars_are_not_noise(sky, rng):
+    points = (rng.random(X.shape) < 0.06) * 15 * sky**0.5 * (1 + rng.pareto(1.5, X.shape))
+    light = sky + ndimage.gaussian_filter(points, 0.55)
+    assert found(rng.poisson(light)).detector.source == "counts"
+    fit = found(camera(rng, light, -100))
+    assert fit.detector.variance_at(-100 + 3 * sky) == pytest.approx(9 * sky + 16, rel=0.35)
+    assert "crowd" in fit.cautions[0]
+
+
+def test_frames_tell_grain_from_noise(rng):
+    light = 4 * RAMP * rng.uniform(0.5, 1.5, X.shape)
+    assert_camera(found(camera(rng, np.array([light] * 3)), "TYX"), light)
+
+
+@pytest.mark.parametrize("read_noise", [5, 10])  # The second matches the offset, as counts would.
+def test_a_dim_emccd_has_twice_its_gain(read_noise, rng):
+    bursts = rng.gamma(rng.poisson(np.tile(RAMP, (2, 1)) / 30) + 1e-9, 40)
+    detector = found(np.rint(bursts + rng.normal(100, read_noise, bursts.shape))).detector
+    assert detector.gain == pytest.approx(80, rel=0.15)
+    assert detector.offset == pytest.approx(100, abs=3)
+
+
+def test_a_reconstruction_in_empty_space(rng):
+    light = np.where(np.hypot(Y - 64, X - 64) < 50, 8, 1e-3) * np.ones((4, 1, 1))
+    slices = 200 * ndimage.gaussian_filter(rng.poisson(light).astype(float), (0, 0.6, 0.6))
+    detector, body = found(slices, "ZYX").detector, slices[:, 34:94, 34:94]
+    assert detector.variance_at(body.mean()) == pytest.approx(body.var(), rel=0.2)
+    assert detector.correlation == pytest.approx((0.44, 0.44), abs=0.08)
+
+
+def test_scattered_gaps_leave_enough_to_measure(rng):
+    frame = camera(rng, RAMP)
+    frame[rng.random(X.shape) < 0.1] = np.nan
+    assert_camera(found(frame), RAMP)
+
+
+def test_colour_planes_get_a_gain_each(rng):
+    counts, gains = rng.poisson(RAMP, (3, *X.shape)), np.array([1.7, 4.3, 9.1])
+    planes = counts * gains[:, None, None] + 50
+    assert denoise_with_report(planes, method="sh").report["gain"] == pytest.approx(gains, rel=0.1)
+    assert found(counts * 4.3 + 50).detector.gain == pytest.approx(4.3, rel=0.1)
+
+
+def test_no_error_is_claimed_where_the_model_does_not_fit(rng):
+    uneven = X // 16 * 100 + rng.normal(size=X.shape) * np.where(X // 16 % 2, 30, 3)
+    for pixels, options in ((uneven, {}), (camera(rng, RAMP), {"gain": 1})):
+        report = denoise_with_report(pixels, method="sh", **options).report
+        assert np.isnan(report["estimated_snr_db"])
+        assert any("poor noise fit" in text for text in report["warnings"])
+
+
+def test_a_sample_of_the_benchmark():
+    outcomes = [detectors.run(seed, "sh") for seed in range(72)]
+    assert [o.name for o in outcomes if o.gained < -0.1 and not o.warnings] == []
+    assert np.mean([o.lost <= detectors.NEAR_DB for o in outcomes]) >= 0.9
