@@ -30,7 +30,7 @@ def test_sources_of_any_shape_leave_no_moat_or_halo(method, sky, rng):
     np.testing.assert_allclose(found, given, rtol=0.01)
 
 
-@pytest.mark.parametrize("method", OURS)
+@pytest.mark.parametrize("method", [*OURS, "sh", "sbg"])
 def test_a_dim_part_is_as_good_as_if_it_were_alone(method, coins, rng):
     light, exposure = coins[:160, :240] / 20, np.ones((160, 240))
     exposure[:, 100:], dim = 0.1, np.s_[:, 110:]
@@ -94,3 +94,16 @@ def test_flux_is_kept_as_by_brute_force(rng):
     found = keep_flux(Counts(counts), rate, 2)
     np.testing.assert_allclose(found, shared[3:-3, 3:-3], rtol=1e-5)
     assert found.sum() == pytest.approx(counts.sum())
+
+
+@pytest.mark.parametrize("method", ["ss", "sh", "hf", "sb", "sbg", "sbl", "sbt"])
+def test_an_even_exposure_map_changes_none_of_the_papers_numbers(method, counts):
+    mapped = denoise(counts, method=method, exposure=np.full(counts.shape, 4))
+    np.testing.assert_allclose(4 * mapped, denoise(counts, method=method), rtol=2e-4)
+
+
+@pytest.mark.parametrize("shape", [(90,), (30, 41), (9, 12, 14)])
+def test_the_papers_methods_see_no_edge_in_an_exposure_map(shape, rng):
+    exposure, axes = rng.uniform(0, 1, shape) * (rng.random(shape) > 0.2), "ZYX"[-len(shape) :]
+    found = denoise(50 * exposure, method="sh", exposure=exposure, gain=1, axes=axes, along=axes)
+    np.testing.assert_allclose(found[exposure > 1e-3], 50, rtol=1e-3)

@@ -17,13 +17,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skellamctl import denoise, denoise_with_report
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.acquisition import Acquisition, Overlay
 from skellamctl.engine.estimation import Estimation
 from skellamctl.engine.options import Options
 from skellamctl.engine.tiler import Tiler
 from skellamctl.estimators.interface import Fitted, OnEvenCounts, Patch, Settings
 from skellamctl.estimators.registry import METHODS
 from skellamctl.io.raw import RawArray
+from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.image import whole
 from skellamctl.model.layout import Layout
 from skellamctl.noise.observation import Observation
@@ -46,8 +47,9 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=2e-6 * np.nanmax(expected))
 
 
-def check_tiles(counts, size, uncertainty=False, **options):
+def check_tiles(counts, size, uncertainty=False, exposure=None, **options):
     scene = Acquisition(counts, Layout.of(counts.shape, "ZYX"[-counts.ndim :]))
+    scene = replace(scene, exposure=Overlay.on(scene.layout, exposure, "exposure"))
     estimation = Estimation.fit(scene, Options(**options), 10**10)
     plan = estimation.plan
     tiler = Tiler(scene, plan, 10**10, estimation.judge(maps=True) if uncertainty else None)
@@ -114,6 +116,8 @@ def test_tiles_with_gaps_and_of_uncertainty():
     counts = scene_of((90, 211)).astype(float)
     counts[20:26], counts[50:80, 100:180] = np.nan, np.nan
     check_tiles(counts, (45, 53), method="sh")
+    exposure = np.linspace(0.1, 1, 211) * np.ones((90, 1))
+    check_tiles(counts, (45, 53), exposure=exposure, method="sh", detector=DetectorOptions(1, 0, 2))
     check_tiles(counts, (45, 53), uncertainty=True, method="sh")
 
 
@@ -381,3 +385,11 @@ def test_a_files_images_share_the_allowance_for_outputs(cli, counts, monkeypatch
 def test_sh_is_not_offered_as_the_way_out_of_sh(counts):
     with pytest.raises(ValueError, match=r"method sh needs .* or lower --levels"):
         denoise(counts, method="sh", max_memory=1000)
+
+
+def test_the_network_and_its_errors_go_by_tiles_under_an_exposure_map():
+    exposure = (0.6 + 0.4 * np.sin(np.arange(1101) / 40)) * np.ones((33, 1))
+    counts = np.random.default_rng(0).poisson(8 * exposure)
+    counts[16, 360::40] = 9000
+    for uncertainty in (False, True):
+        check_tiles(counts, (33, 367), uncertainty, exposure, method="learned")

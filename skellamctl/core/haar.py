@@ -71,7 +71,7 @@ def split(array: np.ndarray, step: int, decimate: bool = False) -> list[np.ndarr
     return bands
 
 
-def _corners(bands: list[np.ndarray]) -> list[np.ndarray]:
+def hadamard(bands: list[np.ndarray]) -> list[np.ndarray]:
     """Each block's corners, times their number: the Hadamard matrix is its own inverse."""
     for _ in range(bands[0].ndim):
         even, odd = bands[::2], bands[1::2]
@@ -91,7 +91,7 @@ def merge(
     bands: list[np.ndarray], step: int, decimate: bool = False, positive: bool = False
 ) -> np.ndarray:
     """Undo `split` wherever all the blocks that cover an entry are known."""
-    ndim, corners = bands[0].ndim, _corners(bands)
+    ndim, corners = bands[0].ndim, hadamard(bands)
     if positive:
         corners = _share_out(corners, bands[0])
     for axis in reversed(range(ndim)):

@@ -32,6 +32,7 @@ def _fitted(data: Acquisition, options: Options, plan: Plan, workspace: Workspac
             prior_exponent(options.prior),
             options.transform,
             sample[0].observation.correlation,
+            exposure_map=data.exposure is not None,
             colour=plan.along[0] == layout.colour_axis,
             axes=layout.names(plan.along),
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from skellamctl.core.fused import sampled_details
 from skellamctl.core.haar import Band, Haar
-from skellamctl.estimators.interface import Fitted, OnEvenCounts, Sample, Settings
+from skellamctl.estimators.interface import Estimator, Fitted, OnEvenCounts, Sample, Settings
 
 _WHOLE_ENOUGH = 0.75  # A block with fewer of its pixels present has no say in a fit.
 
@@ -54,7 +54,11 @@ def block_size(band: Band, ndim: int) -> int:
 def haar_fitted(
     apply: Callable[[np.ndarray], np.ndarray], settings: Settings, margin: int = 0
 ) -> Fitted:
-    """For an `apply` that runs on `Haar.shrink`, which holds every band at once."""
+    return holding_all_bands(OnEvenCounts(apply), settings, margin)
+
+
+def holding_all_bands(apply: Estimator, settings: Settings, margin: int = 0) -> Fitted:
+    """For an `apply` that works as `Haar.shrink` does."""
     haar, ndim = settings.haar, len(settings.shape)
     arrays = 2**ndim * (haar.levels * (2 if haar.kind == "filterbank" else 1) + 4) + 20
-    return Fitted(OnEvenCounts(apply), haar.footprint(ndim, margin), haar.levels, 4 * arrays)
+    return Fitted(apply, haar.footprint(ndim, margin), haar.levels, 4 * arrays)

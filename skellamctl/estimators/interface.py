@@ -67,6 +67,7 @@ class Settings:
     colour: bool = False  # The first axis is red, green and blue.
     axes: str = ""  # A letter for each axis of `shape`; "" for planes in an unnamed stack.
     in_bulk: bool = False  # For each of a stack's many planes, where speed counts for more.
+    exposure_map: bool = False  # Weights may lie between 0 and 1.
 
     @property
     def rest(self) -> "Settings":

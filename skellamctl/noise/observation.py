@@ -11,10 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
+from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import Correlation
 from skellamctl.noise import exposure
 from skellamctl.runtime.workspace import Workspace
 
+ROUGH_LEVELS = 3  # Of the local mean that gives a rough rate.
+_TINY = np.float32(1e-20)
 Level = np.ndarray | float  # A number, or a map that broadcasts over the counts.
 
 
@@ -82,6 +85,27 @@ class Observation:
     def thinned(self, removed: np.ndarray, share: float) -> "Observation":
         """Less a probe with `share` of the noise's variance, and dimmed until Poisson again."""
         return replace(self, counts=self.counts - self._masked(removed)).scaled(1 / (1 + share))
+
+    def as_poisson(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Counts and exposure that are Poisson in mean and variance, for the rate plus `floor`.
+
+        A pixel with more read noise or background is like one with less exposure. How much less
+        depends on the rate, but weakly, so a rough one serves.
+        """
+        if self.is_even:
+            return self.variance, None
+        weight, floor = (
+            np.ones_like(self.counts) if self.weight is None else self.weight,
+            float(np.mean(self.floor)),
+        )
+        if not floor:
+            return self.counts, weight
+        light = self._masked(_plus(self.counts, -self.background))
+        rough = np.maximum(local_mean(light, ROUGH_LEVELS), 0)
+        rough /= local_mean(weight, ROUGH_LEVELS) + _TINY
+        known = np.asarray(self.read_variance + self.background, np.float32)
+        factor = weight * ((rough + floor) / (weight * rough + known + _TINY))
+        return factor * (light + floor * weight), factor * weight
 
     def evened(self, workspace: Workspace) -> np.ndarray:
         """What an ideal, evenly exposed detector would count of the rate plus `floor`."""

@@ -8,10 +8,9 @@ import numpy as np
 from skellamctl.core.binning import bin_sums
 from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import Correlation
-from skellamctl.noise.observation import Observation
+from skellamctl.noise.observation import ROUGH_LEVELS, Observation
 
-_ROUGH_LEVELS = 3
-REACH = 2**_ROUGH_LEVELS - 1
+REACH = 2**ROUGH_LEVELS - 1
 TINY = np.float32(1e-20)
 
 
@@ -24,23 +23,7 @@ class Counts:
 
     @classmethod
     def of(cls, seen: Observation) -> Self:
-        """With the observation's mean and variance in every pixel, and `floor` added to its rate.
-
-        A pixel with more read noise or background is like one with less exposure. How much less
-        depends on the rate, but weakly, so a rough one serves.
-        """
-        floor = float(np.mean(seen.floor))
-        if seen.is_even:
-            return cls(seen.variance, None, floor, seen.correlation)
-        weight = np.ones_like(seen.counts) if seen.weight is None else seen.weight
-        if not floor:
-            return cls(seen.counts, weight, floor, seen.correlation)
-        light = (seen.counts - np.asarray(seen.background, np.float32)) * (weight > 0)
-        rough = np.maximum(local_mean(light, _ROUGH_LEVELS), 0)
-        rough /= local_mean(weight, _ROUGH_LEVELS) + TINY
-        known = np.asarray(seen.read_variance + seen.background, np.float32)
-        factor = weight * ((rough + floor) / (weight * rough + known + TINY))
-        return cls(factor * (light + floor * weight), factor * weight, floor, seen.correlation)
+        return cls(*seen.as_poisson(), float(np.mean(seen.floor)), seen.correlation)
 
     @property
     def full_exposure(self) -> np.ndarray:
@@ -53,7 +36,7 @@ class Counts:
         """That of the pixels nearby which have any."""
         if self.exposure is None:
             return 1.0
-        squares, sums = (local_mean(self.exposure**n, _ROUGH_LEVELS) + TINY for n in (2, 1))
+        squares, sums = (local_mean(self.exposure**n, ROUGH_LEVELS) + TINY for n in (2, 1))
         return squares / sums
 
     def around(self, pilot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

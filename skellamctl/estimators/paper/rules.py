@@ -111,7 +111,7 @@ def _share_table(prior: "Prior", largest_t: float, slope_only: bool = False) -> 
     return table
 
 
-def _band_rule(
+def band_rule(
     rules: Mapping[Band, ShrinkageRule], band: Band, y: np.ndarray, t: np.ndarray, _: np.ndarray
 ) -> np.ndarray:
     kind, parameters, table = rules[band].compiled(float(t.max()))
@@ -121,9 +121,9 @@ def _band_rule(
     return estimate.reshape(y.shape)
 
 
-def _shrink(haar: Haar, rules: Mapping[Band, ShrinkageRule], counts: np.ndarray) -> np.ndarray:
+def shrink(haar: Haar, rules: Mapping[Band, ShrinkageRule], counts: np.ndarray) -> np.ndarray:
     if haar.kind != "undecimated":
-        return haar.shrink(counts, partial(_band_rule, rules))
+        return haar.shrink(counts, partial(band_rule, rules))
     brightest, levels = float(counts.max()), []
     for level, bands in itertools.groupby(sorted(rules, key=lambda b: (len(b), b)), len):
         largest_t = brightest * 2 ** (counts.ndim * level)
@@ -135,7 +135,7 @@ def _shrink(haar: Haar, rules: Mapping[Band, ShrinkageRule], counts: np.ndarray)
 def fitted(rules: Mapping[Band, ShrinkageRule], settings: Settings) -> Fitted:
     """The estimator that applies each band's rule."""
     haar = settings.haar
-    apply = partial(_shrink, haar, rules)
+    apply = partial(shrink, haar, rules)
     if haar.kind != "undecimated":
         return haar_fitted(apply, settings)
     return Fitted(

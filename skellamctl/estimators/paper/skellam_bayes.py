@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from skellamctl.core.prior import Prior, match_variance
-from skellamctl.estimators.bands import band_samples
 from skellamctl.estimators.interface import Fitted, Sample, Settings
 from skellamctl.estimators.paper import rules
+from skellamctl.estimators.paper.exposed import fit_rules
 
 RULES: dict[str, Callable[[Prior], rules.ShrinkageRule]] = {
     "sb": rules.PosteriorMean,
@@ -35,6 +35,4 @@ def fit_prior(exponent: float, y: np.ndarray, t: np.ndarray, weight: np.ndarray)
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     exponent = exponent_of(name, settings.prior)
-    bands = band_samples(sample, settings.haar)
-    priors = {band: fit_prior(exponent, *data) for band, *data in bands}
-    return rules.fitted({band: RULES[name](prior) for band, prior in priors.items()}, settings)
+    return fit_rules(lambda _, *data: RULES[name](fit_prior(exponent, *data)), sample, settings)

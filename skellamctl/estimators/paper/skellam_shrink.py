@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from skellamctl.estimators.bands import band_samples, block_size
+from skellamctl.core.haar import Band
+from skellamctl.estimators.bands import block_size
 from skellamctl.estimators.interface import Fitted, Sample, Settings
 from skellamctl.estimators.paper import rules
+from skellamctl.estimators.paper.exposed import fit_rules
 from skellamctl.runtime.jit import summing_kernel
 
 POWERS = {"ss": 0.0, "sh": 1.0, "hf": 0.5}
@@ -98,8 +100,10 @@ def fit_rule(
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     variance, ndim = sum(p.read_variance for p in sample) / len(sample), len(settings.shape)
-    by_band = {
-        band: fit_rule(name, y, t, weight, variance * block_size(band, ndim))
-        for band, y, t, weight in band_samples(sample, settings.haar, step=_STEP)
-    }
-    return rules.fitted(by_band, settings)
+
+    def fit_band(
+        band: Band, y: np.ndarray, t: np.ndarray, weight: np.ndarray
+    ) -> rules.SoftThreshold:
+        return fit_rule(name, y, t, weight, variance * block_size(band, ndim))
+
+    return fit_rules(fit_band, sample, settings, _STEP)
