@@ -22,6 +22,7 @@ _SOURCE = 4.0  # Times the typical level, from which a pixel is left out of the 
 _GLARE = 10.0  # Times the sky, from which light disturbs an estimate,
 _GLARE_PHOTONS = 0.4  # given this many photons a pixel in excess of that, and the sky's noise.
 _SPREAD = 6.0  # Brings the surroundings of even one pixel to full weight.
+_SPILL = 0.015  # The share of a source's light that an estimate may spill onto its neighbours.
 _MANY_PHOTONS = 3.0  # A pixel, close to a source: 100 in all, which need no prior.
 
 
@@ -79,6 +80,7 @@ def spare(image: Counts, found: Estimate, workspace: Workspace) -> np.ndarray:
     near = np.minimum(_SPREAD * local_mean(local_mean(near, _NEARBY), _NEARBY), 1)
     near *= near * (3 - 2 * near)  # No edge shows, on any stretch.
     doubt = variance + 2 * sky / image.usual_exposure() + TINY  # Of an excess over the sky.
+    doubt += np.square(_SPILL * local_mean(glaring, _APERTURE))
     stays = rising(np.square(np.maximum(rate - sky, 0)) / doubt)
     rate = rate + near * (1 - stays) * (sky - rate)
     # Close to a source, what the estimate leaves of the counts is shared in proportion to it.
