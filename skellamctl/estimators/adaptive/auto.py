@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from skellamctl.estimators.adaptive import context, learned
+from skellamctl.estimators.adaptive import context, learned, one_pass
 from skellamctl.estimators.adaptive.blend import fit_blend
 from skellamctl.estimators.adaptive.candidates import effective_photons
 from skellamctl.estimators.adaptive.strategies import fit_axes
@@ -18,9 +18,7 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
 
 
 def _fit_plane_or_many(sample: Sample, settings: Settings) -> Fitted:
-    if settings.in_bulk:
-        return learned.fit("learned", sample, settings)
-    return _fit_plane(sample, settings)
+    return one_pass.FITTED if settings.in_bulk else _fit_plane(sample, settings)
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:

@@ -147,7 +147,6 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
         movie,
         apply=blocks.InBlocks(volume, footprint),
         footprint=footprint,
-        levels=plane.levels,
         weights=plane.weights,
         bytes_per_block=_BYTES_PER_VOXEL * blocks.block_voxels(settings.shape, footprint),
         facts={},
