@@ -30,5 +30,5 @@ def restore(
     np.copyto(result, np.nan if errors else stored[crop], "unsafe", (kept & ~missing)[crop])
     if flaws.fill:
         return 0
-    result[missing[crop]] = np.nan
+    result[..., missing[crop]] = np.nan
     return int(np.count_nonzero(missing[crop]))
