@@ -53,6 +53,15 @@ def events(rng: np.random.Generator) -> None:
     table.writeto(HERE / "events.fits", overwrite=True)
 
 
+def spectrum_image(rng: np.random.Generator) -> None:
+    """Grains of three minerals, each with two X-ray lines, at 6 photons a pixel."""
+    seeds, channels = rng.uniform(0, 48, (12, 2, 1, 1)), np.arange(64)[:, None, None]
+    mineral = np.square(np.indices((48, 48)) - seeds).sum(1).argmin(0) % 3
+    light = 0.01 + sum(0.7 * np.exp(-((channels - e) ** 2) / 5) for e in (8, 24 + 15 * mineral))
+    counts = rng.poisson(light).astype(np.uint8)
+    tifffile.imwrite(HERE / "minerals.tif", counts, metadata={"axes": "EYX"}, compression="zlib")
+
+
 def thyroid() -> np.ndarray:
     """Two lobes, with a hot nodule and a cold one, as a gamma camera would blur them."""
     lobes = np.minimum(
@@ -116,6 +125,7 @@ def main() -> None:
     table = np.c_[energy, rng.poisson(30 * np.exp(-energy / 3) + lines)]
     np.savetxt(HERE / "noisy/spectrum.csv", table, "%.3f,%d", header="keV,counts", comments="")
     events(np.random.default_rng(1))
+    spectrum_image(np.random.default_rng(2))
 
 
 if __name__ == "__main__":

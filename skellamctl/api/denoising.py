@@ -78,9 +78,11 @@ def denoise(
     calibration : Calibration, optional
         From `calibrate`, for whichever of those three is not given.
     axes : str, optional
-        A letter per axis: T, Z, C (channels), Y, X, S (RGB colours). The last two are Y and X.
+        A letter per axis: T, Z, E (energy, wavelength or arrival time), C (channels), Y, X,
+        S (RGB colours). By default the last two are Y and X.
     along : str, optional
-        The axes smoothed together: ``"YX"``, to which ``"auto"`` may add one.
+        The axes smoothed together: ``"YX"``, to which ``"auto"`` may add one. With ``"CYX"``,
+        channels borrow edges from each other where they agree.
     channel_axis : int, optional
         In place of `axes`. Three channels on the last axis are taken for RGB.
     mask : array_like, optional

@@ -132,7 +132,7 @@ reading = together(
         "Input",
         "--axes",
         metavar="TZCYX",
-        help="A letter per axis: T, Z, C (channels), Y, X, S (RGB).",
+        help="A letter per axis: T, Z, E (spectrum), C (channels), Y, X, S (RGB).",
     ),
     option(
         "Input",

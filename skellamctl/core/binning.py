@@ -14,6 +14,16 @@ def bin_sums(image: np.ndarray, factor: int) -> np.ndarray:
     return image
 
 
+def halved(values: np.ndarray, *axes: int) -> np.ndarray:
+    """Sums of pairs along `axes`. An odd last entry stays alone, so that sums stay Poisson."""
+    for axis in axes:
+        values = np.moveaxis(values, axis, 0)
+        sums = values[::2].copy(order="K")
+        sums[: len(values) // 2] += values[1::2]
+        values = np.moveaxis(sums, 0, axis)
+    return values
+
+
 def unbin(sums: np.ndarray, factor: int, shape: tuple[int, ...]) -> np.ndarray:
     """A smooth image with these bin sums, by average-preserving quartic interpolation."""
     for _ in range(factor.bit_length() - 1):

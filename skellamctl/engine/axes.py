@@ -15,11 +15,12 @@ from skellamctl.model.errors import SkellamError
 from skellamctl.model.layout import Layout, smoothing_view
 
 _TRIAL_CHANNELS = 4
+_LARGEST_SPECTRAL_PLANE = 2048**2  # Pooling along E holds whole planes, some dozens of them.
 _SHARED_NOISE = 0.4  # The colours' agreement in their finest detail, above what a scene explains.
 
 
 def smoothing_choices(layout: Layout, options: Options) -> list[tuple[int, ...]]:
-    """The axes to smooth together; after the first entry, what `auto` may try instead."""
+    """The axes to smooth together; after the first entry, what `auto` may try instead, E last."""
     method = find_method(options.method)
     if options.cfa:
         if options.along is not None and layout.along(options.along) != layout.plane:
@@ -27,21 +28,37 @@ def smoothing_choices(layout: Layout, options: Options) -> list[tuple[int, ...]]
         return [layout.plane]
     along = layout.plane if options.along is None else layout.along(options.along)
     method.check_dimensions(len(along), options.levels, options.transform)
+    if "C" in layout.names(along) and not method.shares_channels:
+        raise SkellamError(
+            f"method {method.name} cannot share structure among channels; "
+            "leave C out of --along, or use method auto"
+        )
     # An axis of one pixel would only be mirrored onto itself.
     wide = tuple(axis for axis in along if layout.shape[axis] > 1) or along[-1:]
-    along = wide if len(wide) in method.dimensions else along
+    if len(wide) in method.dimensions and (len(wide) > 2 or "C" not in layout.names(wide)):
+        along = wide
     if not method.chooses_axes or len(along) != 2:
         return [_time_first(layout, along)]
     stacks = layout.stack_axes if options.along is None else ()
     extra = [*itertools.combinations(stacks, 1), *itertools.combinations(stacks, 2)]
     if layout.colour_axis is not None:
         extra.append((layout.colour_axis,))
+    spectral, pixels = layout.spectral_axis, math.prod(layout.shape[axis] for axis in along)
+    free = options.along is None and pixels <= _LARGEST_SPECTRAL_PLANE
+    if free and spectral is not None and layout.shape[spectral] > 1:
+        extra.append((spectral,))
     return [along, *(_time_first(layout, (*axes, *along)) for axes in extra)]
 
 
 def _time_first(layout: Layout, along: tuple[int, ...]) -> tuple[int, ...]:
     """Volumes are pooled in time, and not movies in depth."""
     return (*sorted(along[:-2], key=lambda axis: layout.axes[axis] == "Z"), *along[-2:])
+
+
+def is_cube(layout: Layout, options: Options, along: tuple[int, ...]) -> bool:
+    """Whether the method takes these axes as images with a spectrum in each pixel."""
+    spectral = len(along) == 3 and along[0] == layout.spectral_axis
+    return spectral and find_method(options.method).shares_channels
 
 
 def colours_are_independent(data: Acquisition, along: tuple[int, ...]) -> bool:

@@ -58,15 +58,27 @@ def _pairs(data: Acquisition, region: Window) -> list[np.ndarray]:
     return pairs
 
 
-def calibrate_channels(data: Acquisition, stated: DetectorOptions) -> list[DetectorFit]:
-    detector_fits, channels = [], _channels(data)
-    for number, region in enumerate(channels):
-        gain, offset, read_noise = stated.of_channel(number, len(channels))
-        patches = _patches(data, region, data.layout.plane)
-        fit = calibrate_image(patches, gain, offset, read_noise, partial(_pairs, data, region))
-        if stated.gain is not None:
-            fit = replace(fit, detector=replace(fit.detector, source=stated.source))
-        detector_fits.append(fit)
+def _across_spectrum(data: Acquisition, region: Window) -> Window:
+    axis = data.layout.spectral_axis
+    return tuple(data.layout.photons[a] if a == axis else part for a, part in enumerate(region))
+
+
+def calibrate_channels(
+    data: Acquisition, stated: DetectorOptions, one_spectrometer: bool = False
+) -> list[DetectorFit]:
+    """With `one_spectrometer`, the channels along E share a fit, unless `stated` parts them."""
+    detector_fits, channels, done = [], _channels(data), dict[object, DetectorFit]()
+    shared = one_spectrometer and not any(isinstance(v, tuple) for v in vars(stated).values())
+    for number, own in enumerate(channels):
+        region = _across_spectrum(data, own) if shared else own
+        if (key := tuple(part.start for part in region)) not in done:
+            gain, offset, read_noise = stated.of_channel(number, len(channels))
+            patches = _patches(data, region, data.layout.plane)
+            fit = calibrate_image(patches, gain, offset, read_noise, partial(_pairs, data, region))
+            if stated.gain is not None:
+                fit = replace(fit, detector=replace(fit.detector, source=stated.source))
+            done[key] = fit
+        detector_fits.append(done[key])
     return detector_fits
 
 

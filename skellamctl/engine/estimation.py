@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skellamctl.engine import summary
+from skellamctl.engine import axes, cubes, summary
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.cropping import PartSink
 from skellamctl.engine.error import ErrorEstimate, estimate_error
@@ -47,6 +47,9 @@ class Estimation:
     ) -> Self:
         reuse_freed_blocks()
         region = options.region(data.layout)
+        widest = axes.smoothing_choices(data.layout, options)[-1]
+        if client is None and axes.is_cube(data.layout, options, widest):
+            data = cubes.held(data, memory)
         data, detector_fits = inspect(data, options)
         plan = make_plan(data, options, detector_fits, Workspace(checkpoint=partial(advance, 0)))
         return cls(data, weakened(plan, options.strength), memory, advance, client, region)

@@ -8,6 +8,7 @@ import numpy as np
 
 from skellamctl.engine import calibration, sampling, sensor, striping
 from skellamctl.engine.acquisition import Acquisition, read_values
+from skellamctl.engine.axes import smoothing_choices
 from skellamctl.engine.flaws import Flaws
 from skellamctl.engine.options import Options
 from skellamctl.estimators.registry import find_method
@@ -143,13 +144,14 @@ def inspect(
         data = striping.destriped(data)
     if known is None and stated.gain is None and options.along is None:
         data = calibration.with_planes_as_channels(data, stated)
-    fits = known or calibration.calibrate_channels(data, stated)
+    pooled = data.layout.spectral_axis in smoothing_choices(data.layout, options)[-1]
+    fits = known or calibration.calibrate_channels(data, stated, pooled)
     detectors = [fit.detector for fit in fits]
     counting = all(detector.source == "counts" for detector in detectors)
     if options.despike:
         if known is None and not counting:  # Many spikes lift the noise that is measured.
             trial = replace(data, flaws=replace(flaws, despiked=tuple(detectors)))
-            fits = calibration.calibrate_channels(trial, stated)
+            fits = calibration.calibrate_channels(trial, stated, pooled)
             detectors = [fit.detector for fit in fits]
         flaws = replace(flaws, despiked=tuple(detectors))
     # The paper's methods are defined for counts and for a stated detector, saturated or not.

@@ -11,7 +11,7 @@ import numpy as np
 from skellamctl.engine import flaws
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.arrays import DaskPixels, with_gaps
-from skellamctl.engine.axes import smoothing_choices
+from skellamctl.engine.axes import is_cube, smoothing_choices
 from skellamctl.engine.estimation import Estimation
 from skellamctl.engine.options import Options
 from skellamctl.engine.plan import Plan
@@ -74,6 +74,10 @@ def _widest_footprint(data: Acquisition, options: Options) -> Footprint:
         colour = along[0] == layout.colour_axis
         settings = Settings(shape, options.levels, colour=colour, axes=layout.names(along))
         bound = find_method(options.method).widest_reach(settings)
+        if is_cube(layout, options, along):
+            bound = shape
+        elif along[0] in layout.channel_axes:
+            bound = (max(bound[0], shape[0]), *bound[1:])
         for axis, own, gaps in zip(along, bound, pilot_reach(len(along), False), strict=True):
             reach[axis] = max(reach[axis], own + gaps)
     for axis in layout.plane:

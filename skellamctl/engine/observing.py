@@ -92,7 +92,8 @@ def observe(
         _constants(detectors[number], whole_numbers=data.pixels.dtype.kind != "f")
         for number in data.layout.channel_numbers(window).ravel()
     ]
-    gain, offset, variance = rows[0] if len(set(rows)) == 1 else np.array(rows).T[..., None, None]
+    shape = (3, -1, *(1,) * (len(along) - 1))
+    gain, offset, variance = rows[0] if len(set(rows)) == 1 else np.array(rows).T.reshape(shape)
     if any(row[:2] != (1, 0) for row in rows):
         values = (values - np.asarray(offset, float)) / gain
     if weight is not None:

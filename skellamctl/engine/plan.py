@@ -15,6 +15,7 @@ from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.runtime.tiling import Footprint
 
 _SAMPLE_PIXELS = 2**18  # Enough to know a risk to a few percent.
+_SAMPLE_VOXELS = 2**21  # The same for a cube, whose voxels are far darker.
 _LEAST_FIT_PIXELS, _FIT_SIDE = 2**16, 128
 _FIT_SHARE = 1 / 8  # Of the image, for a fit that runs its method twice.
 _THINNEST = 64  # Such methods mirror margins about this wide.
@@ -38,8 +39,15 @@ class Plan:
         return self.fits[tuple(window[axis].start for axis in self.fixed)]
 
     @property
+    def streams(self) -> bool:
+        """Whether it takes spectral cubes, whole and piece by piece."""
+        return any(fit.streaming for fit in self.fits.values())
+
+    @property
     def budget(self) -> sampling.Budget:
         """For judging a result, and for all but the dearest fits."""
+        if self.streams:
+            return sampling.Budget(_SAMPLE_VOXELS, _FIT_SIDE, whole_depth=True)
         pixels = _SAMPLE_PIXELS * (3 if len(self.along) > 2 else 1)
         thinnest = _THINNEST if self.method.fit_runs_it else 1
         return sampling.Budget(pixels, self.method.patch_side, thinnest)

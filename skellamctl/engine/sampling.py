@@ -16,6 +16,7 @@ _DEEPEST = 64  # Planes to a patch.
 _VOLUMES_IN_TIME = (16, 16, 64, 64)  # A patch with four axes.
 _TAKEN_WHOLE = 1.6  # Times the budget: patches of such an image would save little, and add borders.
 _FEWEST_PATCHES = 3
+_NARROWEST = 16  # Pixels across a patch of whole spectra, however long those are.
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Budget:
     pixels: int
     side: int  # Of a 2-D patch.
     thinnest: int = 1  # What a side costs at least, for a method that mirrors wide margins.
+    whole_depth: bool = False  # Patches span the first axis, as for whole spectra.
 
     def cost(self, sides: Sequence[float]) -> float:
         planar = [max(side, self.thinnest) for side in sides[-2:]]
@@ -35,6 +37,9 @@ def _cell_sides(extent: Shape, along: tuple[int, ...], budget: Budget) -> list[i
         wanted = [extent[axis] for axis in along]
     elif len(along) == 1:
         wanted = [budget.side**2]
+    elif budget.whole_depth:
+        side = max(math.isqrt(budget.pixels // _FEWEST_PATCHES // extent[along[0]]), _NARROWEST)
+        wanted = [extent[along[0]], *[min(side, budget.side)] * (len(along) - 1)]
     elif len(along) == 4:
         wanted = list(_VOLUMES_IN_TIME)
     else:

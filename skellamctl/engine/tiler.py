@@ -7,12 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from skellamctl.engine import restoring
+from skellamctl.engine import cubes, restoring
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.error import ErrorEstimate, noise_passed
 from skellamctl.engine.observing import observe
 from skellamctl.engine.plan import Plan
 from skellamctl.engine.schedule import schedule
+from skellamctl.engine.strength import weakened
+from skellamctl.estimators.interface import Estimate
 from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.model.layout import smoothing_view
 from skellamctl.runtime.threads import parallel_map, thread_limit
@@ -122,6 +124,34 @@ class Tiler:
             totals = replace(totals, missing=missing)
         return result, totals
 
+    def _stream(self, sink: Sink, inside: Window, frame: Window, advance: Advance) -> FluxTotals:
+        """Write what lies `inside` of the spectral cube at `frame`."""
+        plan, fitted = self.plan, self.plan.fit_at(frame)
+        workspace = Workspace(checkpoint=partial(advance, 0))
+        cube = cubes.cube_at(self.data, plan, frame, workspace)
+        assert fitted.streaming is not None
+
+        def write(piece: Window) -> FluxTotals:
+            outer = cubes.placed(frame, plan.along, piece)
+            if min(shape := extent_of(inner := overlap(outer, inside))) <= 0:
+                return FluxTotals()
+            own = replace(fitted, apply=lambda seen, _: Estimate(rates(piece, seen)))
+            local = weakened(replace(plan, fixed=(), fits={(): own}), plan.strength)
+            crop, result = within(inner, outer), np.empty(shape, np.float32)
+            kept, read = tuple(crop[axis] for axis in plan.along), self.data.read(outer)
+            layers, totals = replace(self, plan=local)._tile(outer, kept, read, workspace, False)
+            smoothing_view(result, plan.along)[...] = layers[0]
+            if restoring.is_needed(self.data):
+                missing = restoring.restore(self.data, outer, crop, result, False)
+                totals = replace(totals, missing=missing)
+            sink[inner] = result
+            advance(math.prod(shape) / math.prod(extent_of(inside)))
+            return totals
+
+        with thread_limit(cubes.threads_for(self.data, cube, fitted, self.memory)):
+            rates = fitted.streaming.prepare(cube, workspace)
+            return sum(parallel_map(write, cube.pieces), FluxTotals())
+
     def store(
         self,
         sink: Sink,
@@ -133,12 +163,17 @@ class Tiler:
         layout, footprint = self.data.layout, self.footprint
         region = region or whole(layout.shape)
         inside = overlap(region, layout.photons)
+        if self.plan.streams and self.error is None and not layout.alpha:
+            along = self.plan.along
+            span = tuple(layout.photons[a] if a in along else part for a, part in enumerate(inside))
+            frames = layout.regions(layout.others(along), span)
+            return sum((self._stream(sink, inside, f, advance) for f in frames), FluxTotals())
         chunks = getattr(sink, "chunks", None) or getattr(self.data.pixels, "chunks", None)
         uncertainty = self.error is not None
         shared = schedule(self.data, self.plan, self.memory, uncertainty, extent_of(inside), chunks)
         size, together = shared.tile, shared.together
-        if (colour := layout.colour_axis) in self.plan.along:
-            size = (*size[:colour], 3, *size[colour + 1 :])
+        if (shared_axis := self.plan.along[0]) in layout.channel_axes:  # Computed all at once.
+            size = (*size[:shared_axis], layout.photons[shared_axis].stop, *size[shared_axis + 1 :])
         # A plain file is far quicker to read and write in whole rows.
         rows = (*size[:-1], layout.shape[-1])
         few = math.prod(rows) <= min(self.memory / together / _ROWS_BYTES, _ROWS_PIXELS)

@@ -12,6 +12,7 @@ import numpy as np
 
 from skellamctl.core.haar import Haar
 from skellamctl.core.risk import Correlation, probe
+from skellamctl.estimators.cube import Cube, Rates
 from skellamctl.model.image import Shape
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint
@@ -119,6 +120,15 @@ class OnEvenCounts:
 
 
 @dataclass(frozen=True)
+class Streaming:
+    """How an estimator takes a spectral cube that is too large to hold."""
+
+    prepare: Callable[[Cube, Workspace], Rates]
+    bytes_per_spectrum: int  # Of the maps that it holds meanwhile.
+    surely_pays: bool  # Against taking each channel alone.
+
+
+@dataclass(frozen=True)
 class Fitted:
     """A fitted estimator. `apply` is local and picklable, and mirrors its input's borders."""
 
@@ -130,6 +140,7 @@ class Fitted:
     weights: dict[str, float] = field(default_factory=dict)  # Of the candidates that it blends.
     bytes_per_block: int = 0  # Besides, if its footprint has blocks, which threads share.
     facts: dict[str, object] = field(default_factory=dict)  # What the report is to say of the fit.
+    streaming: Streaming | None = None
 
 
 Fit = Callable[[Sample, Settings], Fitted]

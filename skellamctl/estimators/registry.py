@@ -3,7 +3,7 @@
 import difflib
 import importlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from skellamctl.model.errors import SkellamError
 
 if TYPE_CHECKING:
+    from skellamctl.estimators.cube import Cube
     from skellamctl.estimators.interface import Fitted, Sample, Settings
 
 TRANSFORMS = ("undecimated", "decimated", "filterbank")
@@ -55,6 +56,7 @@ class Method:
     takes_levels: bool = True
     takes_prior: bool = False
     chooses_axes: bool = False  # May pool along a further axis, where that pays.
+    shares_channels: bool = False  # Along C; and along E, by its module's `fit_cubes`.
     fit_per_plane: bool = True  # Or one for each channel.
     fit_runs_it: bool = False  # Its fit tries it on the sample, so that must be small.
     frozen: bool = True  # Every release gives the same numbers.
@@ -63,6 +65,10 @@ class Method:
     def fit(self, sample: "Sample", settings: "Settings") -> "Fitted":
         module = importlib.import_module(f"skellamctl.estimators.{self.module}")
         return module.fit(self.name, sample, settings)
+
+    def fit_cubes(self, cubes: "Sequence[Cube]", settings: "Settings") -> "Fitted":
+        module = importlib.import_module(f"skellamctl.estimators.{self.module}")
+        return module.fit_cubes(cubes, settings)
 
     def check_options(self, levels: int | None, prior: object, transform: str) -> None:
         if transform not in self.transforms:
@@ -100,6 +106,7 @@ _ours = partial(
     widest_reach=partial(_adaptive_reach, 1392),
     fit_per_plane=False,
     fit_runs_it=True,
+    shares_channels=True,
     frozen=False,
     dimensions=(1, 2, 3, 4),
     patch_side=256,

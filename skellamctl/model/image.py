@@ -82,7 +82,8 @@ class Image:
     """Pixels with what must survive a run.
 
     `axes` has a letter per axis: X, Y, Z, T, C (channels), S (the colours of a picture),
-    Q (an unnamed stack). Any other letter is an axis whose entries are never mixed.
+    E (a spectrum; H, for lifetime, is taken as that), Q (an unnamed stack).
+    Any other letter is an axis whose entries are never mixed.
     """
 
     pixels: Any  # Pixels; Pending only on the way to a writer.

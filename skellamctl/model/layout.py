@@ -37,10 +37,11 @@ class Layout:
             colour = place == ndim - 1 and shape[place] == 3
             axes = rest[:place] + ("S" if colour else "C") + rest[place:]
         axes = default_axes(ndim) if axes is None else axes.upper()
+        axes = axes if "E" in axes else axes.replace("H", "E")  # H stands for lifetime.
         named = axes.replace("Q", "")
         if len(axes) != ndim or not axes.isalpha() or len(set(named)) < len(named):
             raise SkellamError(
-                f"axes {axes!r} do not fit shape {shape}; give {ndim} different letters from TZCYXS"
+                f"axes {axes!r} do not fit shape {shape}; give {ndim} distinct letters from TZECYXS"
             )
         return cls(tuple(shape), axes, alpha and "S" in axes)
 
@@ -62,6 +63,7 @@ class Layout:
         """Y and X; failing those, the last axes that may be smoothed."""
         found = [self.axes.index(letter) for letter in "YX" if letter in self.axes]
         found = found or [a for a, letter in enumerate(self.axes) if letter in _SMOOTHABLE][-2:]
+        found = found or [a for a, letter in enumerate(self.axes) if letter == "E"]
         if not found:
             raise SkellamError(f"axes {self.axes} are all channels; name X or Y among them")
         return tuple(found)
@@ -72,8 +74,16 @@ class Layout:
         return axis if axis >= 0 and self.photons[axis].stop == 3 else None
 
     @property
+    def spectral_axis(self) -> int | None:
+        """E, unless it is all there is to smooth along: a lone spectrum is a signal."""
+        axis = self.axes.find("E")
+        return axis if axis >= 0 and set(self.axes) & set(_SMOOTHABLE) else None
+
+    @property
     def channel_axes(self) -> tuple[int, ...]:
-        return tuple(axis for axis, letter in enumerate(self.axes) if letter not in _SMOOTHABLE)
+        """Those along which each entry may have a calibration of its own."""
+        smoothable = _SMOOTHABLE + "E" * (self.spectral_axis is None)
+        return tuple(axis for axis, letter in enumerate(self.axes) if letter not in smoothable)
 
     @property
     def stack_axes(self) -> tuple[int, ...]:
@@ -89,15 +99,22 @@ class Layout:
         return tuple(axis for axis in self.stack_axes if self.axes[axis] in "TQ")
 
     def along(self, letters: str) -> tuple[int, ...]:
-        """The axes that `letters` name, with Y and X last."""
+        """The axes that `letters` name, with E or C first, and Y and X last."""
         letters = letters.upper()
-        usable = [letter for letter in dict.fromkeys(self.axes) if letter in _SMOOTHABLE]
+        usable = [letter for letter in dict.fromkeys(self.axes) if letter in "EC" + _SMOOTHABLE]
         if not letters or len(set(letters)) < len(letters) or not set(letters) <= set(usable):
             raise SkellamError(
                 f"cannot smooth along {letters!r} with axes {self.axes}; choose among "
                 f"{''.join(usable)}, or name the axes with --axes"
             )
-        ordered = sorted(letters, key=lambda a: ("YX".find(a), self.axes.rindex(a)))
+        if "C" in letters and ("E" in letters or len(letters) < 3):
+            raise SkellamError(
+                f"cannot smooth along {letters!r}: channels share the structure of images; "
+                "give C with Y and X, and without E"
+            )
+        if "E" in letters and len(letters) > 3:
+            raise SkellamError(f"cannot smooth along {letters!r}; E goes with two axes, as in EYX")
+        ordered = sorted(letters, key=lambda a: (a not in "EC", "YX".find(a), self.axes.rindex(a)))
         return tuple(self.axes.rindex(letter) for letter in ordered)
 
     def names(self, axes: tuple[int, ...]) -> str:

@@ -1,10 +1,12 @@
 """auto: `learned` and the stages of `context`, weighed against each other on each image."""
 
 from dataclasses import replace
+from functools import partial
 
 from skellamctl.estimators.adaptive import context, learned, one_pass
 from skellamctl.estimators.adaptive.blend import fit_blend
 from skellamctl.estimators.adaptive.candidates import effective_photons
+from skellamctl.estimators.adaptive.spectra import fitting as spectra
 from skellamctl.estimators.adaptive.strategies import fit_axes
 from skellamctl.estimators.interface import Fitted, Sample, Settings
 
@@ -25,3 +27,6 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     if len(settings.shape) > 1:
         return fit_axes(_fit_plane_or_many, sample, settings)
     return context.fit(name, sample, settings)
+
+
+fit_cubes = partial(spectra.fit, _fit_plane)

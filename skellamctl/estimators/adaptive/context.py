@@ -15,6 +15,7 @@ from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.estimators.adaptive.flux import reconcile
 from skellamctl.estimators.adaptive.gating import Field, Gating, ProbedField
 from skellamctl.estimators.adaptive.learned import DARK, DIM
+from skellamctl.estimators.adaptive.spectra import fitting as spectra
 from skellamctl.estimators.adaptive.strategies import fit_axes
 from skellamctl.estimators.interface import Estimate, Fitted, OnEvenCounts, Sample, Settings
 from skellamctl.runtime.tiling import Footprint
@@ -110,3 +111,6 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     return Fitted(
         OnEvenCounts(partial(_shrink_signal, gates)), footprint, levels, 24, gating.BYTES_PER_THREAD
     )
+
+
+fit_cubes = partial(spectra.fit, fit_plane)

@@ -13,13 +13,13 @@ from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image
 
-_ORDER = "TZCYXS"
+_ORDER = "TZECYXS"
 _SETTINGS = {"the microscope's settings": ""}
 
 
 def _images(pixels: np.ndarray, axes: list[str], name: str, **fields: Any) -> Iterator[Image]:
     """In OME's order of axes. Positions, tiles and other unknown axes become separate images."""
-    axes = ["C" if axis in "λΛ" and "C" not in axes else axis for axis in axes]
+    axes = ["E" if axis in "λΛ" and "E" not in axes else axis for axis in axes]
     known = sorted(
         (n for n, a in enumerate(axes) if a in _ORDER), key=lambda n: _ORDER.index(axes[n])
     )

@@ -11,8 +11,9 @@ from skellamctl.model.image import Image
 
 RECORD = "SKELLAM"
 _AXES = "SKELAXES"
-_SPECTRAL = tuple("ENER FREQ WAV AWAV VRAD VOPT VELO ZOPT STOKES PI PHA CHAN BAND".split())
 _CELESTIAL = re.compile("RA--|DEC-|.L(ON|AT)|..L[NT]")
+_SPECTRAL = tuple("ENER FREQ WAV AWAV VRAD VOPT VELO ZOPT PI PHA CHAN".split())
+_CHANNELS = ("STOKES", "BAND")
 _LINEAR = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME"}  # CTYPE, for axes that have a step.
 _SPELLED = {"µm": "um", "Å": "Angstrom", **{u: u for u in "pm nm mm cm m ms s min h".split()}}
 # They describe the stored values that are being replaced.
@@ -35,7 +36,8 @@ def axes_of(header: Any, ndim: int) -> str:
     axes = "YX"[-ndim:]
     for number in range(3, ndim + 1):
         kind = _kind(header, number)
-        letters = "CEH" if kind.startswith(_SPECTRAL) else "T" if kind.startswith("TIME") else ""
+        choices = {_SPECTRAL: "ECK", _CHANNELS: "CKJ", ("TIME",): "T"}
+        letters = next((own for kinds, own in choices.items() if kind.startswith(kinds)), "")
         axes = next((letter for letter in letters if letter not in axes), "Q") + axes
     return axes
 

@@ -66,6 +66,8 @@ def _header(table: Any, axes: list[dict[str, Any]], size: float, band: EnergyBan
     header = fits.Header(kept, copy=True)
     for number, wcs in enumerate(axes, 1):
         header.update({f"{key}{number}": value for key, value in wcs.items()})
+    if "RADECSYS" in header:  # Fermi's old spelling.
+        header["RADESYS"] = header.pop("RADECSYS")
     header["BUNIT"] = "count"
     within = f", energy {band.low:g} to {band.high:g}" if band else ""
     header.add_history(f"skellamctl: events binned by {size:g}{within}")

@@ -105,7 +105,7 @@ def _image(series: Any, request: Request) -> Image:
     marked = bool(page.extrasamples) and page.extrasamples[-1] in (1, 2)
     alpha = samples == (4 if colour else 2) and (marked or (colour and not page.extrasamples))
     if samples and not alpha and not (colour and samples == 3):
-        axes = axes.replace("S", "E" if "C" in axes else "C")
+        axes = axes.replace("S", "K" if "C" in axes else "C")
     pyramid = len(series.levels) > 1 and series.levels[1].keyframe.is_reduced
     return replace(
         image,

@@ -75,7 +75,7 @@ def _resolution(image: Image, flavour: Flavour) -> dict[str, Any]:
 def _options(image: Image, flavour: Flavour, camera: bytes | None) -> dict[str, Any]:
     """The keyword arguments of ``TiffWriter.write``."""
     # Channels that follow X can be stored only as samples.
-    axes = re.sub("(?<=YX)[CE]$", "S", image.axes)
+    axes = re.sub("(?<=YX)[CEK]$", "S", image.axes)
     sampled = re.search("(SYX|YXS)$", axes) is not None
     samples = image.pixels.shape[axes.index("S")] if sampled else 1
     own, extra = image.native.get("tiff", {}), tags.for_output(image)
