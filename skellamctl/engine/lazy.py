@@ -77,7 +77,7 @@ def _widest_footprint(data: Acquisition, options: Options) -> Footprint:
         if is_cube(layout, options, along):
             bound = shape
         elif along[0] in layout.channel_axes:
-            bound = (max(bound[0], shape[0]), *bound[1:])
+            bound = (shape[0], *(2 * own for own in bound[1:]))  # A guide's, and then its own.
         for axis, own, gaps in zip(along, bound, pilot_reach(len(along), False), strict=True):
             reach[axis] = max(reach[axis], own + gaps)
     for axis in layout.plane:

@@ -69,6 +69,8 @@ def choose(
     """Windows within `region`, each with the number of its like that it stands for."""
     extent = extent_of(region)
     sides = _cell_sides(extent, along, budget)
+    if data.layout.axes[along[0]] == "C":  # Channels that share are fitted all together.
+        sides[along[0]] = extent[along[0]]
     counts = tuple(max(round(have / side), 1) for have, side in zip(extent, sides, strict=True))
     total = math.prod(counts)
     if total == 1:

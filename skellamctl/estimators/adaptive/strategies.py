@@ -8,14 +8,15 @@ to it and ``settings.rest``. So strategies nest, and the innermost is given a pl
 from collections.abc import Callable
 from functools import partial
 
-from skellamctl.estimators.adaptive import pooling
+from skellamctl.estimators.adaptive.channels import sharing
 from skellamctl.estimators.adaptive.stacks import movies, volumes
 from skellamctl.estimators.interface import Fit, Fitted, Sample, Settings
 
 Strategy = Callable[[Fit, Sample, Settings], Fitted]
 
 _STRATEGIES: dict[str, Strategy] = {
-    "S": pooling.fit,
+    "C": sharing.fit,
+    "S": sharing.fit,
     "T": movies.fit,
     "Z": volumes.fit,
     "Q": volumes.fit,

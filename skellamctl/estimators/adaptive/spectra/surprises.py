@@ -45,6 +45,17 @@ def _with_neighbours(found: np.ndarray) -> np.ndarray:
     return found
 
 
+def _ratios(
+    found: np.ndarray, block: tuple[int, int, int], counts: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
+    """Counts over `expected` in the blocks `found`: by channel, so that lines stay sharp."""
+    channels, side, _ = block
+    seen, mean = (halved(cube, *(1, 2) * (side.bit_length() - 1)) for cube in (counts, expected))
+    found = found.repeat(channels, 0)[: len(seen)]
+    ratio = np.where(found, np.maximum(seen, 0) / (mean + 1e-20), 1)
+    return ratio.repeat(side, 1).repeat(side, 2)[tuple(map(slice, counts.shape))]
+
+
 def reconciled(counts: np.ndarray, expected: np.ndarray, limit: float) -> np.ndarray:
     """`expected`, scaled to the counts in and beside each block whose deviance is over `limit`.
 
@@ -62,10 +73,7 @@ def reconciled(counts: np.ndarray, expected: np.ndarray, limit: float) -> np.nda
                 doubted = _contradicted(seen.ravel(), mean.ravel(), _BESIDE * limit)
                 found |= doubted.reshape(seen.shape) & _with_neighbours(mended[0])
             if found.any():
-                ratio = np.where(found, np.maximum(seen, 0) / (mean + 1e-20), 1)
-                for axis, side in enumerate(block):
-                    ratio = ratio.repeat(side, axis)
-                ratio = ratio[tuple(map(slice, expected.shape))]
+                ratio = _ratios(found, block, *cubes[:2])
                 better = np.where(better == expected, expected * ratio, better)
                 # What is mended agrees with the counts, and would hide what does not.
                 rest = better == expected

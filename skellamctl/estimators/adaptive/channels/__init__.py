@@ -1,0 +1,1 @@
+"""Channels and colours: each borrows edges from the others, where they agree."""
