@@ -4,7 +4,7 @@ import warnings
 
 import click
 
-from benchmarks import detectors, large, quality, real, showcase, speed, stacks, trust
+from benchmarks import cubes, detectors, large, quality, real, showcase, speed, stacks, trust
 from benchmarks.common import Skipped
 
 SUITES = {
@@ -15,6 +15,7 @@ SUITES = {
     "stacks": (stacks.stacks_against_blurs, stacks.stacks_against_patches),
     "trust": (trust.nothing_invented, trust.own_error, trust.cameras),
     "detectors": (detectors.no_options,),
+    "cubes": (cubes.simulated_cubes, cubes.real_cubes, cubes.weak_channel),
     "large": (large.scaling, large.bounded_memory),
     "all-peers": (quality.peers_on_both_sets, real.real_peers),
     "picture": (showcase.readme_picture,),

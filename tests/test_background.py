@@ -47,6 +47,14 @@ def test_each_channel_has_its_own_level(scene, rng):
     np.testing.assert_allclose(both[0], alone, atol=1e-4)
 
 
+@pytest.mark.parametrize("gain", [1, 2.5])
+def test_a_rough_background_is_not_taken_for_noise(gain, rng):
+    known = rng.gamma(4, 3, (96, 96)) * np.linspace(1, 6, 96)
+    values = gain * rng.poisson(known + 1)
+    report = skellamctl.fit(values, background=gain * known, method="sh").report
+    assert report["gain"] == pytest.approx(gain, rel=0.1 * (gain > 1))
+
+
 def test_bad_backgrounds(cli, counts):
     tifffile.imwrite("a.tif", counts)
     tifffile.imwrite("small.tif", np.ones((5, 5)))

@@ -158,3 +158,19 @@ def test_a_stack_of_files_plays_and_shows_the_trace_at_a_click(cli, visit, rng):
     assert (picture(page, ".kymograph") != kymograph).any()
     page.locator(".play").click()
     page.wait_for_function("() => document.querySelector('.time').textContent != 'T 1 of 8'")
+
+
+def test_a_cubes_bands_and_the_spectrum_at_a_click(cli, visit, rng):
+    light = np.full((16, 24, 32), 0.5)
+    light[3, :12], light[12, 12:] = 40, 40
+    fits.writeto("a.fits", rng.poisson(light), fits.Header({"CTYPE3": "ENERGY"}))
+    cli("denoise a.fits -m sh --gain 1 --report r.html")
+    page = visit("r.html")
+    labels = page.locator(".plane option").all_inner_texts()
+    assert labels[0] == "sum over E" and labels[1].startswith("E 1 to ")
+    box = page.locator(".main").bounding_box()
+    for height, channel in ((0.9, 3), (0.1, 12)):  # The first row is at the bottom.
+        page.locator(".main").click(position={"x": 20, "y": height * box["height"]})
+        for line in (".raw", ".smooth"):
+            points = page.locator(line).get_attribute("points").split()
+            assert np.argmin([float(point.split(",")[1]) for point in points]) == channel

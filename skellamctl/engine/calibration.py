@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from skellamctl.core.haar import local_mean
 from skellamctl.engine import sampling, sensor
 from skellamctl.engine.acquisition import Acquisition, read_values
 from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps, per_channel
@@ -20,6 +21,7 @@ from skellamctl.noise.mosaic import sites
 
 _BUDGET = sampling.Budget(2**18, 64)
 _FRAME_BUDGET = sampling.Budget(2**22, 128)
+_BACKGROUND_LEVELS = 3  # Its mean over about a block of the noise's measurement stays.
 _MOST_COLOURS = 4
 _OWN_DETECTOR = 0.15  # Misfit that a plane is spared by a detector of its own.
 _OTHER_SCENES = 1.5  # Variance between frames over that within one, from which they are no repeats.
@@ -63,6 +65,38 @@ def _across_spectrum(data: Acquisition, region: Window) -> Window:
     return tuple(data.layout.photons[a] if a == axis else part for a, part in enumerate(region))
 
 
+def _without_roughness(data: Acquisition, region: Window) -> list[np.ndarray]:
+    """Patches less the background's fine detail, which is known, and would pass for noise."""
+    assert data.background is not None
+    plane, patches = data.layout.plane, []
+    for window, _ in sampling.choose(data, region, plane, _BUDGET, bright=False):
+        values = smoothing_view(data.read_with_gaps(window), plane)
+        known = np.nan_to_num(smoothing_view(data.background.read(window), plane), nan=0.0)
+        known = np.broadcast_to(known, values.shape).astype(np.float32)
+        patches.append(values - known + local_mean(known, _BACKGROUND_LEVELS))
+    return patches
+
+
+def _calibrated(
+    data: Acquisition,
+    region: Window,
+    gain: float | None,
+    offset: float | None,
+    read_noise: float | None,
+) -> DetectorFit:
+    patches = _patches(data, region, data.layout.plane)
+    fit = calibrate_image(patches, gain, offset, read_noise, partial(_pairs, data, region))
+    if data.background is None or data.flaws.mosaic or fit.points is None:
+        return fit
+    smoothed = _without_roughness(data, region)
+    # They are no longer whole numbers, so counts must be tried by name.
+    if gain is None and not any(np.any(patch % 1 > 0) for patch in patches):
+        counting = calibrate_image(smoothed, 1.0, offset, read_noise)
+        if counting.points is None:
+            return counting
+    return calibrate_image(smoothed, gain, offset, read_noise)
+
+
 def calibrate_channels(
     data: Acquisition, stated: DetectorOptions, one_spectrometer: bool = False
 ) -> list[DetectorFit]:
@@ -72,9 +106,7 @@ def calibrate_channels(
     for number, own in enumerate(channels):
         region = _across_spectrum(data, own) if shared else own
         if (key := tuple(part.start for part in region)) not in done:
-            gain, offset, read_noise = stated.of_channel(number, len(channels))
-            patches = _patches(data, region, data.layout.plane)
-            fit = calibrate_image(patches, gain, offset, read_noise, partial(_pairs, data, region))
+            fit = _calibrated(data, region, *stated.of_channel(number, len(channels)))
             if stated.gain is not None:
                 fit = replace(fit, detector=replace(fit.detector, source=stated.source))
             done[key] = fit

@@ -165,6 +165,7 @@ def inspect(
     notes += [*flagged, *_marker_notes(flaws)]
     # These are a camera's flaws, and only its raw frames show them pixel by pixel.
     raw = all(max(detector.correlation) < _RAW for detector in detectors)
+    raw = raw and data.background is None  # Its own detail would pass for them.
     if raw and not counting and all(fit.holds for fit in fits):
         if data.read_variance is None and not defined:
             data = sensor.with_noisy_pixels(data, detectors)

@@ -9,6 +9,7 @@ import numpy as np
 from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.binned import Reader, binned
 from skellamctl.engine.calibration import with_points
+from skellamctl.engine.cube_views import cube_view, has_spectra
 from skellamctl.engine.film import film
 from skellamctl.engine.observing import observe
 from skellamctl.engine.plan import Plan
@@ -109,6 +110,9 @@ def denoising_view(data: Acquisition, plan: Plan, result: Acquisition, brief: bo
         return shaped
 
     view = View(planes(layout, shown, result.read_with_gaps, brief, residual))
+    if has_spectra(layout):  # One channel is too dark to judge by, so sums and bands come first.
+        bands, spectra = cube_view(layout, shown, result.read_with_gaps, brief)
+        view = View([*bands, *view.planes], spectra=spectra)
     if brief:
         return view
     view = replace(view, film=film(layout, shown, result.read_with_gaps))

@@ -31,6 +31,17 @@ class Film:
 
 
 @dataclass(frozen=True)
+class Spectra:
+    """A cube's mean values before and after, by channel, row and column of a coarse grid."""
+
+    before: np.ndarray
+    after: np.ndarray
+    cell: int  # Pixels along a cell's side.
+    channels: int  # To a point.
+    sides: tuple[int, int]  # Of the image, in pixels.
+
+
+@dataclass(frozen=True)
 class Histogram:
     centres: np.ndarray
     observed: np.ndarray  # Densities.
@@ -51,6 +62,7 @@ class View:
     histogram: Histogram | None = None
     noise_lines: list[NoiseLine] = field(default_factory=list)
     film: Film | None = None
+    spectra: Spectra | None = None
     upward: bool = False  # The first row is at the bottom, as in FITS.
     pixel_size: tuple[float, str] | None = None  # Across the picture; "deg" on the sky.
     crops: dict[str, np.ndarray] = field(default_factory=dict)  # To be shown side by side.

@@ -99,6 +99,7 @@ def _detail(command: str, result: Row) -> dict[str, Any]:
         "result": result,
         "names": view.names,
         "planes": planes,
+        "spectra": view.spectra and pictures.viewer_spectra(view.spectra, view.upward),
         "bar": planes and scale_bar(view.pixel_size, planes[0]["width"] * planes[0]["binning"]),
         "film": view.film and pictures.viewer_film(view.film, view.upward),
         "has_residual": any((plane["crop"] or plane)["residual"] for plane in planes),

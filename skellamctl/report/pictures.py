@@ -7,7 +7,7 @@ from typing import Any
 import imageio.v3 as iio
 import numpy as np
 
-from skellamctl.model.view import Film, Plane
+from skellamctl.model.view import Film, Plane, Spectra
 
 _LEVELS = 4094  # One more marks a missing pixel; the page's script knows both.
 
@@ -82,6 +82,26 @@ def viewer_film(film: Film, upward: bool) -> dict[str, Any]:
         "focus": _brightest(both[1].std(0)),  # Where most happens.
         "before": _packed(_root(before, limits), _LEVELS // 2),
         "after": _packed(_root(after, limits), _LEVELS // 2),
+    }
+
+
+def viewer_spectra(spectra: Spectra, upward: bool) -> dict[str, Any]:
+    """Cell by cell, each scaled to its own peak."""
+    before, after = (np.moveaxis(cube, 0, -1) for cube in (spectra.before, spectra.after))
+    low = min(float(np.fmin.reduce(cube, axis=None, initial=np.inf)) for cube in (before, after))
+    low = low if np.isfinite(low) else 0.0
+    spans = np.fmax.reduce(np.fmax(before, after) - low, axis=-1, initial=1e-30, keepdims=True)
+    return {
+        "points": before.shape[2],
+        "columns": before.shape[1],
+        "cell": spectra.cell,
+        "channels": spectra.channels,
+        "sides": spectra.sides,
+        "upward": upward,
+        "low": low,
+        "spans": [float(f"{span:.3g}") for span in spans.ravel()],
+        "before": _packed(np.sqrt((before - low) / spans), 178),
+        "after": _packed(np.sqrt((after - low) / spans), 178),
     }
 
 

@@ -29,4 +29,4 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     return context.fit(name, sample, settings)
 
 
-fit_cubes = partial(spectra.fit, _fit_plane)
+fit_cubes = partial(spectra.fit, _fit_plane_or_many)

@@ -40,15 +40,41 @@ function contextOf(canvas, width, height) {
   return canvas.getContext("2d");
 }
 
-function setUpViewer(viewer) {
+// Gives a function that plots the spectrum at a place in the picture, from 0 to 1 each way.
+async function setUpSpectrum(figure) {
+  const find = (name) => figure.querySelector(name);
+  const cube = JSON.parse(find("script").textContent);
+  const layers = await Promise.all([cube.before, cube.after].map(unpack));
+  const short = (value) => Number(value.toPrecision(3));
+  return ({ x, y }) => {
+    const [row, column] = [cube.upward ? 1 - y : y, x].map((at, axis) =>
+      Math.floor(Math.max(0, Math.min(at * cube.sides[axis], cube.sides[axis] - 1)) / cube.cell),
+    );
+    const cell = row * cube.columns + column;
+    [".raw", ".smooth"].forEach((line, layer) => {
+      const codes = layers[layer].subarray(cell * cube.points, (cell + 1) * cube.points);
+      const point = (code, i) => `${50 + (422 * (i + 0.5)) / cube.points},${176 - 168 * (code / LEVELS) ** 2}`;
+      find(line).setAttribute("points", Array.from(codes, (code, i) => (code > LEVELS ? "" : point(code, i))).join(" "));
+    });
+    find(".top").textContent = short(cube.low + cube.spans[cell]);
+    find(".bottom").textContent = short(cube.low);
+    find(".last").textContent = cube.points * cube.channels;
+    const mean = cube.cell > 1 ? `, as the mean of ${cube.cell} × ${cube.cell} pixels` : "";
+    find(".place").textContent = `At row ${row * cube.cell}, column ${column * cube.cell}${mean}. Click the picture to move it.`;
+  };
+}
+
+async function setUpViewer(viewer) {
   const find = (name) => viewer.querySelector(name);
   const planes = JSON.parse(find("script").textContent);
   const focus = planes[0].focus;
+  const plotSpectrum = find(".spectrum") && (await setUpSpectrum(find(".spectrum")));
   let shown = null;
   let requests = 0;
 
   function draw() {
     if (!shown) return;
+    plotSpectrum?.(focus);
     const { plane, detail, pictures } = shown;
     const [width, height] = [Math.min(ZOOM, detail.width), Math.min(ZOOM, detail.height)];
     const corner = (at, size, side) => Math.round(Math.max(0, Math.min(at * size - side / 2, size - side)));
@@ -82,6 +108,7 @@ function setUpViewer(viewer) {
     const residual = detail.residual && (await paint(detail, "residual", palette(diverging)));
     if (request !== requests) return;
     viewer.style.setProperty("--aspect", plane.width / plane.height);
+    find(".residual")?.parentNode.toggleAttribute("hidden", !residual);
     if (residual) contextOf(find(".residual"), detail.width, detail.height).drawImage(residual, 0, 0);
     const [low, high] = plane.limits.map((value) => Number(value.toPrecision(3)));
     find(".limits").textContent = `Both sides: black ${low}, white ${high}`;
@@ -97,7 +124,7 @@ function setUpViewer(viewer) {
   find(".contrast").addEventListener("change", load);
   find(".plane").addEventListener("change", load);
   find(".main").addEventListener("click", ({ offsetX, offsetY, target }) => {
-    if (shown?.plane.crop) return;
+    if (shown?.plane.crop && !plotSpectrum) return;
     Object.assign(focus, { x: offsetX / target.clientWidth, y: offsetY / target.clientHeight });
     draw();
   });

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -53,8 +54,8 @@ def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
     patches = [cubes[0].part(window) for window in _patches(seen, settings.shape)]
     del seen
 
-    def fit_images(images: list[Observation]) -> Fitted:
-        return fit_plane([*map(Patch.of, images)], settings.rest)
+    def fit_images(images: list[Observation], in_bulk: bool = False) -> Fitted:
+        return fit_plane([*map(Patch.of, images)], replace(settings.rest, in_bulk=in_bulk))
 
     plain = [projection.planes(patch) for patch in patches]
     total, count, shares = fit_images([*map(projection.summed, plain)]), len(basis.scores), None
@@ -64,7 +65,9 @@ def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
         for patch, planes in zip(patches, plain, strict=True):
             votes.append(projection.votes(planes, total.apply, Workspace())[0])
             votes.append(dimmed.votes(dimmed.planes(_thinned(patch)), total.apply, Workspace())[0])
-        shares = fit_shares(lambda maps: fit_images(maps).apply, votes, basis, settings.correlation)
+        shares = fit_shares(
+            lambda maps: fit_images(maps, in_bulk=True).apply, votes, basis, settings.correlation
+        )
     estimator = CubeEstimator(projection, total.apply, shares, settings.shape)
     return Fitted(
         estimator,
