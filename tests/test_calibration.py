@@ -66,6 +66,14 @@ def test_a_dim_emccd_has_twice_its_gain(read_noise, rng):
     detector = found(np.rint(bursts + rng.normal(100, read_noise, bursts.shape))).detector
     assert detector.gain == pytest.approx(80, rel=0.15)
     assert detector.offset == pytest.approx(100, abs=3)
+    assert detector.read_noise == pytest.approx(read_noise, rel=0.25)
+
+
+def test_the_skew_gives_the_gain_of_an_even_dim_frame(rng):
+    bursts = rng.gamma(rng.poisson(0.2, X.shape) + 1e-9, 40)
+    assert found(np.rint(bursts + rng.normal(300, 9, X.shape))).detector.gain == pytest.approx(
+        80, rel=0.3
+    )
 
 
 def test_a_reconstruction_in_empty_space(rng):

@@ -21,6 +21,7 @@ _POINT = 0.25  # Of a block's contrast in one pixel, from which it shows a point
 _ROUNDING = 1e-10  # Of the low frequencies' power: what single precision leaves in the high ones.
 _CHANCE = 3.0  # Standard errors.
 _OUTLIER = 5.0  # Times the upper quartile of like blocks' power: a spike, even among few photons.
+_WHITE = 1.15  # All frequencies over the high ones, where the scene adds next to nothing.
 _LEAST_GROUP = 8
 # The share of the middle frequencies' excess that texture typically puts into the high ones, the
 # excess beyond which that grows no more, and what may be there unseen.
@@ -209,3 +210,18 @@ def dark_skew(blocks: Blocks) -> tuple[float, float, int]:
     values, size = blocks.values[darker].astype(float), blocks.size
     cubes = np.mean((values - values.mean(1, keepdims=True)) ** 3)
     return float(blocks.mean[darker].mean()), cubes * size**2 / (size - 1) / (size - 2), values.size
+
+
+def gain_by_skew(blocks: Blocks) -> float:
+    """The third moment over the second, in the darker blocks: the size of a photon, if no less.
+
+    0 if that may be chance, or the scene's.
+    """
+    darker = np.argsort(blocks.around)[: max(len(blocks) // 2, 1)]
+    darker = darker[blocks.high[darker] <= _OUTLIER * np.quantile(blocks.high[darker], 0.75)]
+    values = blocks.values[darker].astype(float)
+    values -= values.mean(1, keepdims=True)
+    squares, cubes = np.mean(values**2), np.mean(values**3)
+    white = squares < _WHITE * blocks.high[darker].mean()
+    certain = cubes > 2 * _CHANCE * np.sqrt(6 * squares**3 / values.size)
+    return float(cubes / squares) if white and certain else 0.0

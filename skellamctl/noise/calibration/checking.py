@@ -44,7 +44,10 @@ def _judge_group(blocks: Blocks, members: np.ndarray, noise: np.ndarray, slack: 
     (low, middle, high, _), margin = ratios(0.5)
     if high < 1 - margin:
         return Verdict.LESS
-    if high > _MOST + margin and middle < _MOST * high:  # No texture is white.
+    # No texture is white. Of all blocks, as among a few large photons the flat ones are the quiet.
+    relative = blocks.bands.take(members, 0)[:, 1:3] / noise[members, None]
+    usual_middle, usual_high = np.partition(relative, len(members) // 2, axis=0)[len(members) // 2]
+    if usual_high > _MOST + margin and usual_middle < _MOST * usual_high:
         return Verdict.MORE
     if high > 1 + slack or middle > _WHITE:
         (low, middle, high, _), margin = ratios(_FLATTEST)
@@ -86,11 +89,13 @@ def is_near(points: NoisePoints, detector: Detector, excess: float) -> bool:
 
 
 def has_level_excess(points: NoisePoints, detector: Detector) -> bool:
-    """Whether at several levels there is far more noise, with no sign of being texture."""
+    """Whether there is more noise at most levels, or far more at some, that is no texture."""
     finest = points.at_finest
     least = finest.variance * (1 - 2 * np.sqrt(2 / finest.freedom))
     far = least > _FAR * detector.variance_at(points.mean)
-    return bool(np.count_nonzero(far & (points.texture < _PLAIN)) > 1)
+    plain = np.broadcast_to(points.texture < _PLAIN, far.shape)
+    more = plain & (finest.variance > _MOST * detector.variance_at(points.mean))
+    return bool(np.count_nonzero(far & plain) > 1 or np.average(more, weights=points.freedom) > 0.5)
 
 
 def falls_short(points: NoisePoints, detector: Detector) -> bool:

@@ -19,16 +19,17 @@ from skellamctl.noise.calibration.blocks import (
     block_points,
     cut_blocks,
     dark_skew,
+    gain_by_skew,
 )
 from skellamctl.noise.calibration.checking import Verdict, explained_share
 from skellamctl.noise.calibration.correlation import STRONG, neighbour_correlation
-from skellamctl.noise.calibration.periodic import periodic_points
+from skellamctl.noise.calibration.periodic import measure_under_peaks
 from skellamctl.noise.calibration.points import NoisePoints, quantile
 from skellamctl.noise.calibration.sky import Sky, measure_sky
 
 Patches = Sequence[np.ndarray]
 
-_CLEARLY_LESS = 0.85  # Of the blocks' variance, for another measurement to replace theirs.
+_CLEARLY_LESS = 0.85  # Of the blocks' variance, to which two measurements agree by chance.
 _NOTABLE_CORRELATION = 0.1
 _POOR_FIT, _WRONG_STATEMENT = 0.2, 0.35  # Misfits; a user's own figures get more room.
 _FEW_PIXELS = 500  # Degrees of freedom, which give a variance to 6%.
@@ -74,10 +75,14 @@ def _least_noise(patches: Patches, blocks: Blocks, pairs: Patches) -> _Evidence:
         between = _from_blocks(differences)
         if between.points.over(best.points) < 1 / _CLEARLY_LESS:
             best = replace(between, ignores_scene=True)
-    under = periodic_points(patches)
-    if under is not None and under.over(best.points) < _CLEARLY_LESS:
-        return _Evidence(under, ignores_scene=True)
-    return best
+    if (periodic := measure_under_peaks(patches)) is None:
+        return best
+    # Pixel by pixel, the lattice gives the line a range of brightness that blocks average away.
+    points, rest = periodic
+    under = _from_blocks(rest) if len(rest) >= FEWEST else best
+    if max(under.correlation) <= STRONG:
+        under = _Evidence(points, ignores_scene=True)
+    return under if under.points.over(best.points) < 1 / _CLEARLY_LESS else best
 
 
 def _is_crowded(evidence: _Evidence, sky: Sky | None) -> bool:
@@ -159,9 +164,13 @@ def _fitted(
         detector = line.fit_line(sky.points, span, offset, read_noise, steepest)
         cause = "sources crowd the image, so only the noise between them is measured and removed"
         return DetectorFit(detector, sky.points, _poor_fit(cause), holds=False)
-    detector = line.fit_line(evidence.points, span, offset, read_noise)
-    if offset is None and read_noise is None and not any(evidence.correlation):
-        detector = line.split_by_skew(detector, *dark_skew(blocks))
+    detector = line.fit_line(
+        evidence.points, span, offset, read_noise, by_skew=gain_by_skew(blocks)
+    )
+    if offset is None and read_noise is None:
+        if not any(evidence.correlation):
+            detector = line.split_by_skew(detector, *dark_skew(blocks))
+        detector = line.split_by_darkest(detector, span[0], float(evidence.points.mean.min()))
     fit = _checked(replace(detector, correlation=evidence.correlation), evidence.points, True)
     return replace(fit, cautions=_correlation_caution(evidence) + fit.cautions)
 

@@ -17,19 +17,21 @@ from skellamctl.noise.calibration.points import NoisePoints
 
 Span = tuple[float, float]  # The darkest and the brightest pixels, but for a few.
 
+_OUTSIDE, _DARKEST_DEVIATIONS = 0.005, 2.58  # Of the pixels, at each end of a span.
 _STRAIGHTNESS = 0.02  # No real detector follows a line more closely.
 _NEGLIGIBLE = 0.02  # Of the image's mean variance: an error that costs nothing, however dark.
 _STRAY = 3.0  # Standard errors, at which a point counts half.
 _ROUNDS = 8
 _DOUBT = 0.5  # Of a slope that is guessed from the darkest pixels.
 _BELOW_DARKEST = 0.1  # Of the span: where that guess puts the level of no light.
+_EXCESS_SKEW = 1.2  # Between that of counts, 1, and that of an EMCCD, 1.5.
 _STEADY_SHARE = 0.3  # Of the dark's variance, from which the skew's evidence of read noise counts.
 _CHANCE = 4.0  # Standard errors.
 
 
 def span_of(patches: Sequence[np.ndarray]) -> Span:
     values = np.concatenate([patch.ravel()[::3] for patch in patches])
-    darkest, brightest = np.nanquantile(values, (0.005, 0.995)).tolist()
+    darkest, brightest = np.nanquantile(values, (_OUTSIDE, 1 - _OUTSIDE)).tolist()
     return darkest, brightest
 
 
@@ -65,16 +67,18 @@ def fit_line(
     offset: float | None,
     read_noise: float | None,
     steepest: float = math.inf,
+    by_skew: float = 0.0,
 ) -> Detector:
     """The detector that explains `points`, holding to an offset or read noise that is known.
 
     Where the points hardly differ in brightness, the darkest pixels are taken to hold few photons,
-    as they do in a dim image.
+    as they do in a dim image, unless the gain `by_skew` is more.
     """
     mean, variance, (darkest, brightest) = points.mean, points.variance, span
     level, typical = float(np.median(mean)), float(np.median(variance))
     width = max(brightest - darkest, math.sqrt(typical))
     guess = typical / (max(level - darkest, 0) + _BELOW_DARKEST * width)
+    guess = max(guess, by_skew / _EXCESS_SKEW)
     slope, at_level = _regress(np.c_[mean - level, np.ones(len(mean))], variance, points, guess)
     at_level = max(at_level, 0.5 * typical)
     # A level line would mean endless photons; this one is as good within the image's range.
@@ -104,6 +108,21 @@ def split_by_skew(detector: Detector, mean: float, cubes: float, pixels: int) ->
     more = max(float(steady) - (detector.read_noise / gain) ** 2, 0)
     read_noise = math.sqrt(detector.read_noise**2 + more * gain**2)
     return replace(detector, offset=detector.offset + more * gain, read_noise=read_noise)
+
+
+def split_by_darkest(detector: Detector, darkest: float, dimmest_mean: float) -> Detector:
+    """The same line, with at least the read noise that takes the `darkest` pixels below the offset.
+
+    Photons only add, so nothing else can.
+    """
+    gain, offset, read_noise = detector.gain, detector.offset, detector.read_noise
+    zero = offset - read_noise**2 / gain
+    for _ in range(_ROUNDS):
+        read_noise = max(read_noise, (offset - darkest) / _DARKEST_DEVIATIONS)
+        offset = max(min(zero + read_noise**2 / gain, dimmest_mean), offset)
+    if offset == detector.offset:
+        return detector
+    return replace(detector, offset=offset, read_noise=math.sqrt(gain * (offset - zero)))
 
 
 def misfit(points: NoisePoints, detector: Detector) -> float:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from skellamctl.core.haar import local_mean
+from skellamctl.noise.calibration.blocks import Blocks, cut_blocks
 from skellamctl.noise.calibration.points import NoisePoints, grouped
 
 _LEAST_SIDE, _SIDE, _MOST_PIECES = 32, 128, 6
@@ -48,11 +49,11 @@ def _split(piece: np.ndarray) -> tuple[np.ndarray, float, bool]:
     return np.fft.ifft2(spectrum * peaks).real / window, 1 - peaks[fine].mean(), bool(notable)
 
 
-def periodic_points(patches: Sequence[np.ndarray]) -> NoisePoints | None:
-    """None unless most of the image is periodic."""
+def measure_under_peaks(patches: Sequence[np.ndarray]) -> tuple[NoisePoints, Blocks] | None:
+    """The noise if it is white, and blocks without the peaks. None unless most is periodic."""
     pieces = list(_pieces(patches))
     pieces = pieces[:: max(-(-len(pieces) // _MOST_PIECES), 1)]
-    rows = []
+    rows, rests = [], []
     for piece in pieces:
         periodic, left, notable = _split(piece)
         if not notable:
@@ -63,10 +64,11 @@ def periodic_points(patches: Sequence[np.ndarray]) -> NoisePoints | None:
         brightness = scene + (1 - _OWN / _PASSED) * (local_mean(scene, 1) - scene) * 4 / 3
         squares = np.square(rest - local_mean(rest, 1)) / _PASSED / left
         inner = tuple(slice(extent // 8, -(extent // 8)) for extent in piece.shape)
+        rests.append(rest[inner])
         rows.append(np.array([brightness[inner].ravel(), squares[inner].ravel()]))
     if not rows or 2 * len(rows) < len(pieces):
         return None
     pairs = np.hstack(rows)
     mean, variance = pairs[:, ~np.isnan(pairs).any(0)]
     points = grouped(mean, mean, variance, 0.5, _LEAST_GROUP)
-    return points if len(points.mean) else None
+    return (points, cut_blocks(rests)) if len(points.mean) else None

@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
 
 from skellamctl.model.image import Image
@@ -22,10 +21,6 @@ def shift(header: Any, starts: Sequence[int]) -> None:
             for key in (*(f"CRPIX{number}{s}" for s in sorted(systems)), f"LTV{number}"):
                 header[key] = float(header.get(key, 0)) - start
             header.setdefault(f"LTM{number}_{number}", 1.0)
-    colours = str(header.get("BAYERPAT", "")).strip()
-    if len(colours) == 4 and len(starts) >= 2:  # An odd start begins on another colour.
-        cell = np.roll(np.reshape(list(colours), (2, 2)), starts[-2:], (0, 1))
-        header["BAYERPAT"] = "".join(cell.flat)
     for key in _SECTIONS:  # They name pixels that have moved.
         header.remove(key, ignore_missing=True)
 
