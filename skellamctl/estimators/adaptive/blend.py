@@ -123,6 +123,7 @@ def _tuned(blend: Blend, sample: Sample) -> Blend:
         ]
         plain = first_bases(patch.observation for patch in sample)
     probes = [patch.probe(patch.observation.variance, seed=1) for patch in sample]
+    weights = [*map(sky.fit_weights, sample)]
     views = [patch.observation for patch in sample]
     views += [seen.thinned(e, PROBE_SHARE) for seen, e in zip(views, probes, strict=True)]
 
@@ -131,21 +132,19 @@ def _tuned(blend: Blend, sample: Sample) -> Blend:
         for n, (patch, removed) in enumerate(zip(sample, probes, strict=True)):
             plain, thinned = (bases[k].as_counts(views[k]) for k in (n, n + len(sample)))
             values, disturbed = patch.observation.variance, (1 + PROBE_SHARE) * thinned
-            systems.append(
-                WeightSystem.of(values, values, removed, plain, disturbed, patch.weights)
-            )
+            systems.append(WeightSystem.of(values, values, removed, plain, disturbed, weights[n]))
         others = (*blend.first[1:], *blend.refiners)[: len(usual)]
         return reduce(add, systems).solve(usual, np.array([c.spread for c in others]))
 
     images, bases = [*map(Counts.of, views)], plain + first_bases(views[len(sample) :])
-    weights = solve(bases, blend.pilot_weights)
-    blend = replace(blend, pilot_weights=weights, final_weights=weights)
+    pilot = solve(bases, blend.pilot_weights)
+    blend = replace(blend, pilot_weights=pilot, final_weights=pilot)
     if not blend.refiners:
         return blend
     bases = parallel_map(
         lambda pair: blend.full_basis(*pair, workspace), zip(images, bases, strict=True)
     )
-    usual = np.array([*weights, *(refiner.share for refiner in blend.refiners)])
+    usual = np.array([*pilot, *(refiner.share for refiner in blend.refiners)])
     return replace(blend, final_weights=solve(bases, usual))
 
 

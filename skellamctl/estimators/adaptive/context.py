@@ -22,7 +22,9 @@ from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
 _PROBED_SAMPLES, _MOST_PROBES = 2**16, 8  # A short signal needs several probes to steady its fit.
+_EMPTY_BLOCK = 1.5  # Photons.
 _DOUBT = 8.0  # The gates know no error of their own; this many times the noise bounds it.
+_MEAN_SPREAD = 1.5  # Unlike the network, the gates leave much noise in an empty field.
 _AFTER_GATES = 1.6  # Matching's share, over what it gets after the network.
 _COARSEST_PHOTONS = 300  # Blocks that hold this many are left to the data.
 
@@ -47,15 +49,18 @@ def _field(image: Counts) -> Field:
     return Field(rates, noise * rates)
 
 
-def _fit_plane_gates(sample: Sample, settings: Settings) -> Gating:
+def _fit_plane_gates(sample: Sample, settings: Settings, photons: float) -> Gating:
     probed = []
     for patch in sample:
         seen = patch.observation
         image = Counts.of(seen)
         thinned = _field(Counts.of(seen.thinned(patch.probe(seen.variance, seed=10), PROBE_SHARE)))
-        weights = patch.weight * (1 if image.exposure is None else image.exposure**2)
+        weights = sky.fit_weights(patch) * (1 if image.exposure is None else image.exposure**2)
         probed.append(ProbedField(_field(image), thinned.scaled(1 + PROBE_SHARE), weights))
-    return untuned_gates(sample, settings).tuned(probed)
+    gates = untuned_gates(sample, settings)
+    # In nearly empty blocks, gates would join single photons into dashes.
+    held = max(photons, 0) * 4.0 ** np.arange(1, len(gates.weights) + 1)
+    return gates.tuned(probed, np.square(held / (held + _EMPTY_BLOCK)))
 
 
 def _gate(gates: Gating, image: Counts, workspace: Workspace) -> Estimate:
@@ -75,14 +80,15 @@ def refiners(photons: float, settings: Settings, factor: float) -> list[Candidat
     if photons > DIM:
         binning, share = 1, 0.4
     else:
-        binning, share = (2, 0.25) if photons > DARK or settings.is_large else (4, 0.1)
+        binning, share = (2, 0.15) if photons > DARK or settings.is_large else (4, 0.1)
     return [Candidate("matching", matching.refine, matching.FOOTPRINT, 0, factor * share, binning)]
 
 
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:
-    gates = _fit_plane_gates(sample, settings)
-    after = refiners(effective_photons(sample), settings, _AFTER_GATES)
-    first = [candidate(gates, 1.0), sky.MEAN]
+    photons = effective_photons(sample)
+    gates = _fit_plane_gates(sample, settings, photons)
+    after = refiners(photons, settings, _AFTER_GATES)
+    first = [candidate(gates, 1.0), replace(sky.MEAN, spread=_MEAN_SPREAD)]
     return fit_blend(first, after, sample, replace(settings, levels=len(gates.weights)), False)
 
 

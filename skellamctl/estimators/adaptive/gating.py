@@ -258,9 +258,11 @@ class Gating:
         probed *= 1 + PROBE_SHARE
         return WeightSystem.of(field.values, field.variance, removed, plain, probed, trial.weights)
 
-    def tuned(self, trials: Sequence[ProbedField]) -> "Gating":
+    def tuned(self, trials: Sequence[ProbedField], scales: np.ndarray | None = None) -> "Gating":
+        """`scales` narrow each level's usual weights, and their spread."""
+        scale = 1.0 if scales is None else np.repeat(np.maximum(scales, 1e-3), _ROWS - 1)
         system = reduce(add, parallel_map(self._system, trials))
-        weights = system.solve(self.weights.ravel(), _SPREAD)
+        weights = system.solve(scale * self.weights.ravel(), scale * _SPREAD)
         return replace(self, weights=weights.reshape(self.weights.shape))
 
     def _basis(self, field: Field) -> np.ndarray:

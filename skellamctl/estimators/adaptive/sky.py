@@ -10,7 +10,7 @@ import numpy as np
 from skellamctl.core.haar import local_mean
 from skellamctl.estimators.adaptive.candidates import Candidate
 from skellamctl.estimators.adaptive.counts import TINY, Counts
-from skellamctl.estimators.interface import Estimate
+from skellamctl.estimators.interface import Estimate, Patch
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
@@ -22,6 +22,7 @@ _SOURCE = 4.0  # Times the typical level, from which a pixel is left out of the 
 _GLARE = 10.0  # Times the sky, from which light disturbs an estimate,
 _GLARE_PHOTONS = 0.4  # given this many photons a pixel in excess of that, and the sky's noise.
 _SPREAD = 6.0  # Brings the surroundings of even one pixel to full weight.
+_MOST_OF_IMAGE = 0.97  # Sources that cover more than the rest are what the image is of.
 _SPILL = 0.015  # The share of a source's light that an estimate may spill onto its neighbours.
 _MANY_PHOTONS = 3.0  # A pixel, close to a source: 100 in all, which need no prior.
 
@@ -58,10 +59,8 @@ def _as_candidate(image: Counts, _: Workspace) -> Estimate:
     return Estimate(weighted_mean(image))
 
 
-# It has no part in most images, and all of one with nothing in it.
-MEAN = Candidate(
-    "mean", _as_candidate, Footprint.uniform(2, 2**_WIDEST, margin=2**_WIDEST), 0, 0.0, spread=1.5
-)
+# It has no part in most images, and more in one with nothing in it.
+MEAN = Candidate("mean", _as_candidate, Footprint.uniform(2, 2**_WIDEST, margin=2**_WIDEST), 0, 0.0)
 
 
 def spare(image: Counts, found: Estimate, workspace: Workspace) -> np.ndarray:
@@ -88,3 +87,10 @@ def spare(image: Counts, found: Estimate, workspace: Workspace) -> np.ndarray:
     close = np.minimum(2 * source / around, 1) * rising(source / _MANY_PHOTONS)
     surplus = close * (local_mean(image.values, _APERTURE) / around - 1)
     return rate * np.maximum(1 + local_mean(surplus, _APERTURE), 0)
+
+
+def fit_weights(patch: Patch) -> np.ndarray:
+    """The patch's weights, less its few brightest sources, whose noise would drown a fit."""
+    level = local_mean(np.maximum(patch.observation.variance, 0), _APERTURE)
+    usual = np.quantile(level.ravel()[::3], _MOST_OF_IMAGE) + 1
+    return patch.weights * (1 - rising(level / (_GLARE * np.float32(usual))))
