@@ -59,6 +59,12 @@ def local_mean(array: np.ndarray, levels: int) -> np.ndarray:
     return array / 4 ** (levels * array.ndim)
 
 
+def window_pixels(levels: int) -> float:
+    """How many pixels `local_mean` is worth."""
+    side = 2**levels
+    return (3 * side**3 / (2 * side**2 + 1)) ** 2
+
+
 def split(array: np.ndarray, step: int, decimate: bool = False) -> list[np.ndarray]:
     """One level: the sums, then the details, of every block that lies wholly inside."""
     bands = [array]

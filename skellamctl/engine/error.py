@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skellamctl.core.haar import local_mean
+from skellamctl.core.haar import local_mean, window_pixels
 from skellamctl.core.risk import PROBE_SHARE, ImageRisk, image_risk, probe
 from skellamctl.engine import sampling
 from skellamctl.engine.acquisition import Acquisition
@@ -21,6 +21,7 @@ from skellamctl.runtime.workspace import Workspace
 RISK_METHOD = "thinning"
 _GENTLE_SHARE = 0.02  # For the figure that is reported: the probe's bias grows with its size.
 _MAP_PROBES = 3
+_CHANCE = 4.0  # The squared z-score of a local residual that chance explains.
 _LEAST_LEVEL = 0.05  # Photons: keeps the share of noise that passes finite in the black.
 _OWN_SHARE = 0.7  # Of its unsmoothed share, so that a lone point keeps its own noise.
 _MOST_CHANNELS = 16  # Judged; of more, an even choice.
@@ -78,6 +79,19 @@ def noise_passed(
     planes = share.reshape(-1, *share.shape[-2:])
     smoothed = np.reshape([local_mean(plane, 2) for plane in planes], share.shape)
     return level * np.maximum(smoothed, _OWN_SHARE * share)
+
+
+def passed_over(seen: Observation, rate: np.ndarray) -> np.ndarray:
+    """The squared error that a plane's counts show beyond chance, as at a faint star."""
+    residual, found = seen.counts - seen.mean(rate), np.zeros_like(rate)
+    along_y, along_x = (1 + 2 * rho for rho in seen.correlation)
+    for levels in (1, 2):
+        pixels, squared = window_pixels(levels), np.square(local_mean(residual, levels))
+        level = np.maximum(local_mean(seen.expected(rate), levels), 0) + 1 / pixels
+        score = squared * pixels / (level * along_y * along_x)
+        exposure = 1.0 if seen.weight is None else local_mean(seen.weight, levels) + 1e-6
+        found = np.maximum(found, np.clip(score - _CHANCE, 0, 1) * squared / exposure**2)
+    return found
 
 
 def estimate_error(

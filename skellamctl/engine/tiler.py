@@ -9,7 +9,7 @@ import numpy as np
 
 from skellamctl.engine import cubes, restoring
 from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.error import ErrorEstimate, noise_passed
+from skellamctl.engine.error import ErrorEstimate, noise_passed, passed_over
 from skellamctl.engine.observing import observe
 from skellamctl.engine.plan import Plan
 from skellamctl.engine.schedule import schedule
@@ -79,6 +79,8 @@ class Tiler:
         if self.error is not None and squared is None:
             passed = noise_passed(self.plan, outer, seen, rate, workspace)
             squared = self.error.squared_error(passed, seen.expected(rate))
+        elif squared is not None and (errors or self.error is not None):
+            squared = np.maximum(squared, passed_over(seen, rate))
         layers = [units.values(rate)[crop]] if self.error is None else []
         if squared is not None and (errors or self.error is not None):
             widening = 1.0 if self.error is None else self.error.widening

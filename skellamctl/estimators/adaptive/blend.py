@@ -91,7 +91,7 @@ class Blend:
         if variance is None or not self.own_error:
             return Estimate(light)
         # What the blend took from the base may have been real.
-        variance = variance + np.square(rate - base) + residuals.unexplained(image, rate)
+        variance = variance + np.square(rate - base) + residuals.grain(image, rate)
         return Estimate(light, self.dispersion**2 * variance)
 
     def shares(self) -> dict[str, float]:

@@ -7,12 +7,10 @@ import numpy as np
 
 from skellamctl.core.haar import local_mean
 from skellamctl.estimators.adaptive.counts import TINY, Counts
-from skellamctl.estimators.adaptive.sky import window_pixels
 from skellamctl.estimators.interface import Estimate
 
 _PLAIN = 0.1  # The estimate's error over the noise, above which texture could pass for noise.
 _AGREED, _MOST = 0.05, 0.4  # Of the dispersion's logarithm: what is ignored, and what is believed.
-_CHANCE = 6.0  # The squared z-score of a local residual that chance explains.
 # Real scenes and detectors have a grain of about this contrast, which the network's pictures
 # lack. Where it is over this share of the noise, the network sees it for itself.
 _GRAIN, _HIDDEN_SHARE = 0.015, 0.03
@@ -42,17 +40,7 @@ def dispersion(images: Sequence[Counts], estimates: Sequence[Estimate]) -> float
     return math.exp(np.clip(gap, -_MOST, _MOST)) if abs(gap) > agreed else 1.0
 
 
-def unexplained(image: Counts, rate: np.ndarray) -> np.ndarray:
-    """The squared error that the network misses: grain, and faint stars that it passed over."""
-    mean = image.expected(rate)
-    residual, found = image.values - mean, np.zeros_like(rate)
-    along_y, along_x = (1 + 2 * rho for rho in image.correlation)
-    for levels in (1, 2):
-        pixels = window_pixels(levels)
-        noise = (np.maximum(local_mean(mean, levels), 0) + 1 / pixels) * (
-            along_y * along_x / pixels
-        )
-        found = np.maximum(found, np.square(local_mean(residual, levels)) - _CHANCE * noise)
-    grain = np.square(_GRAIN * np.maximum(rate - image.floor, 0))
-    exposure = image.usual_exposure()
-    return found / exposure**2 + np.minimum(grain, _HIDDEN_SHARE * np.abs(rate) / exposure)
+def grain(image: Counts, rate: np.ndarray) -> np.ndarray:
+    """The squared error that the network does not expect."""
+    hidden = _HIDDEN_SHARE * np.abs(rate) / image.usual_exposure()
+    return np.minimum(np.square(_GRAIN * np.maximum(rate - image.floor, 0)), hidden)

@@ -7,7 +7,7 @@ sky is taken from a plain weighted mean of its own photons, in which the source 
 
 import numpy as np
 
-from skellamctl.core.haar import local_mean
+from skellamctl.core.haar import local_mean, window_pixels
 from skellamctl.estimators.adaptive.candidates import Candidate
 from skellamctl.estimators.adaptive.counts import TINY, Counts
 from skellamctl.estimators.interface import Estimate, Patch
@@ -31,12 +31,6 @@ def rising(ratio: np.ndarray) -> np.ndarray:
     """From 0 to 1, steeply, as a non-negative `ratio` passes 1."""
     power = np.square(np.square(np.minimum(ratio, 1e4)))
     return power / (1 + power)
-
-
-def window_pixels(levels: int) -> float:
-    """How many pixels `local_mean` is worth."""
-    side = 2**levels
-    return (3 * side**3 / (2 * side**2 + 1)) ** 2
 
 
 def weighted_mean(image: Counts, weight: np.ndarray | float = 1.0) -> np.ndarray:
