@@ -246,9 +246,11 @@ def test_one_hdu_leaves_the_others_alone(cli, mosaic, counts):
     assert cli(SH + "a.fits -o a.npy", check=False).refused("3 images", "--hdu")
 
 
-def test_energy_bands_are_never_mixed(cli, rng):
+def test_energy_is_pooled_and_polarisation_is_not(cli, rng):
     fits.writeto("a.fits", rng.poisson(2, (6, 32, 32)), fits.Header({"CTYPE3": "ENERGY"}))
     assert cli("denoise a.fits --json").result["along"] == "EYX"
+    fits.setval("a.fits", "CTYPE3", value="STOKES")
+    assert cli("denoise a.fits -o b.fits --json").result["along"] == "YX"
 
 
 def test_event_list_without_positions_is_refused(cli):

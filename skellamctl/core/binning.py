@@ -18,8 +18,11 @@ def halved(values: np.ndarray, *axes: int) -> np.ndarray:
     """Sums of pairs along `axes`. An odd last entry stays alone, so that sums stay Poisson."""
     for axis in axes:
         values = np.moveaxis(values, axis, 0)
-        sums = values[::2].copy(order="K")
-        sums[: len(values) // 2] += values[1::2]
+        if len(values) % 2:
+            sums = values[::2].copy(order="K")
+            sums[:-1] += values[1::2]
+        else:
+            sums = values[::2] + values[1::2]
         values = np.moveaxis(sums, 0, axis)
     return values
 

@@ -43,12 +43,20 @@ def _constants(detector: Detector, whole_numbers: bool) -> tuple[float, float, f
     return detector.gain, detector.offset, (read_noise / detector.gain) ** 2
 
 
+def _detectors_in(
+    data: Acquisition, detectors: Sequence[Detector], window: Window
+) -> list[Detector]:
+    """One for each channel; or just one if they share it, as a spectrum's thousands do."""
+    own = [detectors[number] for number in data.layout.channel_numbers(window).ravel().tolist()]
+    return own[:1] if len({*map(id, own)}) == 1 else own
+
+
 def correlation_of(
     data: Acquisition, detectors: Sequence[Detector], along: tuple[int, ...], window: Window
 ) -> Correlation:
     if data.layout.names(along[-2:]) != "YX":
         return 0.0, 0.0
-    own = [detectors[n].correlation for n in data.layout.channel_numbers(window).ravel()]
+    own = [detector.correlation for detector in _detectors_in(data, detectors, window)]
     return sum(y for y, _ in own) / len(own), sum(x for _, x in own) / len(own)
 
 
@@ -89,8 +97,8 @@ def observe(
     values = smoothing_view(values, along)
     weight = None if weight is None else smoothing_view(weight, along)
     rows = [
-        _constants(detectors[number], whole_numbers=data.pixels.dtype.kind != "f")
-        for number in data.layout.channel_numbers(window).ravel()
+        _constants(detector, whole_numbers=data.pixels.dtype.kind != "f")
+        for detector in _detectors_in(data, detectors, window)
     ]
     shape = (3, -1, *(1,) * (len(along) - 1))
     gain, offset, variance = rows[0] if len(set(rows)) == 1 else np.array(rows).T.reshape(shape)
@@ -105,7 +113,7 @@ def observe(
         weight,
         variance,
         correlation=correlation_of(data, detectors, along, window),
-        colour=len(rows) > 1,
+        colour=data.layout.channel_numbers(window).size > 1,
     )
     if data.read_variance is not None:
         own = variance + smoothing_view(data.read_variance.read(window), along) / np.square(gain)
