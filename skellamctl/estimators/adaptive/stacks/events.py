@@ -23,7 +23,7 @@ _SPANS = (1, 4)  # Frames that are added up, to look for short events and for lo
 # which costs less than the cells that a stricter test misses.
 _LIKELY = -0.5
 _MODEL_ERROR = 1.02  # By which the noise may exceed its model without passing for events.
-_MOST_COMPONENTS = 6  # What needs more is motion, or a new scene.
+_MOST_COMPONENTS, _CROWDED = 6, 5.0  # If even the last has that score, it is motion or a new scene.
 _ROTATIONS = 12
 _ENVELOPE = 2.0  # Pixels, over which a footprint is taken to follow the mean image.
 _TELLING = 40.0  # The energy of events at which a patch's say is doubled: it sees the whole cell.
@@ -100,7 +100,7 @@ def _components(
     """The part of `patch` (frames, rows, columns) that is events, if any is."""
     frames, shape = patch.reshape(len(patch), -1), (patch.shape[1], patch.shape[2])
     scores, traces = _leading(patch, correlation)
-    if scores[0] <= _LIKELY:
+    if scores[0] <= _LIKELY or (len(scores) == _MOST_COMPONENTS and scores[-1] > _CROWDED):
         return None
     traces = _unmixed(traces[:, scores > _LIKELY])
     for _ in range(2):  # Clean traces give better footprints, and those better traces.

@@ -78,9 +78,14 @@ def untorn(link: np.ndarray) -> np.ndarray:
     return np.array([*link[:2], link[2] / (1 + strain**3)])
 
 
+def travels(links: Sequence[np.ndarray]) -> bool:
+    """Whether some part of the scene gets a pixel away from where it started."""
+    return bool(len(links) and abs(np.cumsum([link[:2, ::4, ::4] for link in links], 0)).max() > 1)
+
+
 def deforms(links: Sequence[np.ndarray]) -> bool:
     """Whether parts of the scene move differently."""
-    return bool(np.mean([link[:2].std((1, 2)).max() for link in links]) > _RIGID)
+    return bool(len(links) and np.mean([link[:2].std((1, 2)).max() for link in links]) > _RIGID)
 
 
 def per_pixel(link: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -200,11 +205,9 @@ def noise_spread(correlation: Correlation) -> float:
 
 def _pair_moments(first: View, second: View, link: np.ndarray, spread: float) -> np.ndarray:
     shifts, own = per_pixel(link[:2], first.rate.shape), first.photons
-    pile = np.concatenate([second.rate, *second.photons.layers])
-    moved = resampling.linear(pile, shifts).reshape(4, *first.rate.shape)
-    other = Photons(moved[1:] * resampling.inside(shifts))
+    other = second.photons.interpolated(shifts)
     # The mean of the two is independent of their difference, so noise does not attract noise.
-    guide = (first.rate + moved[0]) / 2
+    guide = (first.rate + resampling.linear(second.rate, shifts)) / 2
     a, b = precision(own, guide, spread), precision(other, guide, spread)
     residual = own.light / (own.exposure + TINY) - other.light / (other.exposure + TINY)
     return moments(guide, residual, a * b / (a + b + TINY))
@@ -224,7 +227,7 @@ def link_up(
 
     def judge(n: int) -> None:
         first, second = view(n).photons, view(n + 1).photons
-        second = second.moved(per_pixel(links[n][:2], first.light.shape))
+        second = second.interpolated(per_pixel(links[n][:2], first.light.shape))
         gain = Photons(first.layers * (second.exposure > 0)).gain_over(
             second.light / (second.exposure + TINY)
         )

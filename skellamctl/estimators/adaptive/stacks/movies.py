@@ -1,12 +1,13 @@
 """The strategy for time: pool along the motion, and keep the events."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from skellamctl.estimators.adaptive.stacks import blocks, mixing, motion, survey, tree
 from skellamctl.estimators.adaptive.stacks.amplitude import restore_amplitude
-from skellamctl.estimators.adaptive.stacks.photons import Photons, keep_total, part_of, pool
+from skellamctl.estimators.adaptive.stacks.photons import keep_total, part_of
 from skellamctl.estimators.adaptive.stacks.steady import Steadied
 from skellamctl.estimators.interface import (
     Estimate,
@@ -23,19 +24,17 @@ from skellamctl.runtime.workspace import Workspace
 _BYTES_PER_VOXEL = 56  # Of a block, at the peak.
 _FRAME_BYTES, _MOST_FRAME_BYTES = 150, 550  # For a thread, a pixel: ours, and with an estimator's.
 _FEWEST_FRAMES = 4  # In which a footprint could be told from its trace.
-_SUMMED_FRAMES = 27  # In the sums that an estimator is fitted to.
 
 
-def _estimates(footage: tree.Footage, always: bool = True) -> list[mixing.Movie]:
-    """Pooled along the motion; and unless the scene is rigid, as events and frame by frame."""
+def _estimates(footage: tree.Footage, count: int | None = None) -> list[mixing.Movie]:
+    """Pooled; frame by frame; and as events. The first `count`, or as many as the scene needs."""
     frames = tree.first_level(footage)
-    pooled = tree.pooled(footage, frames)
-    if len(footage) < _FEWEST_FRAMES:
-        return [pooled]
-    steadied = Steadied.of(footage, frames.links)
-    if not (always or motion.deforms(frames.links) or steadied.has_events):
-        return [pooled]
-    return [pooled, steadied.rate(pooled), frames.rates]
+    estimates: list[mixing.Movie] = [pooled := tree.pooled(footage, frames), frames.rates]
+    if count != 2 and len(footage) >= _FEWEST_FRAMES:
+        steadied = Steadied.of(footage, frames.links)
+        if count or steadied.has_events:
+            return [*estimates, steadied.rate(pooled)]
+    return estimates if count or motion.deforms(frames.links) else [pooled]
 
 
 @dataclass(frozen=True)
@@ -45,31 +44,22 @@ class _Movie:
 
     def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
         footage = tree.Footage(seen, self.quick, self.thorough, workspace)
-        estimates = _estimates(footage, always=False)
-        rate = (
-            mixing.mixed(footage, estimates, _estimates)
-            if estimates[1:]
-            else np.asarray(estimates[0])
-        )
+        estimates = _estimates(footage)
+        rate = np.asarray(estimates[0])
+        if estimates[1:]:
+            rate = mixing.mixed(footage, estimates, partial(_estimates, count=len(estimates)))
         restore_amplitude(footage, rate)
         for frame in range(len(footage)):
             keep_total(footage.photons(frame), rate[frame])
         return Estimate(np.reshape(rate, seen.counts.shape))
 
 
-def _summed(patch: Patch) -> Patch:
-    """As bright as the sums that are to be estimated. Motion blurs it, which a fit can bear."""
-    seen = patch.observation
-    frames = range(min(len(seen.counts), _SUMMED_FRAMES))
-    total = pool((Photons.of(part_of(seen, frame)), 1.0) for frame in frames)
-    return Patch.of(total.observation(seen.counts.shape[1:], seen.correlation)[0], patch.weight)
-
-
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     singles = [Patch.of(part_of(p.observation, len(p.counts) // 2), p.weight) for p in sample]
     quick = fit_rest(singles, replace(settings.rest, in_bulk=True))
-    thorough = fit_rest([*map(_summed, sample)], settings.rest)
     found, footprint = survey.survey(sample, quick.apply), blocks.lattice(settings, fading=True)
+    sums = [Patch.of(total, patch.weight) for total, patch in zip(found.sums, sample, strict=False)]
+    thorough = fit_rest(sums, settings.rest)
     voxels = blocks.block_voxels(settings.shape, footprint)
     frame = voxels // min(settings.shape[0], footprint.grid[0])
     inner = max(quick.bytes_per_thread, thorough.bytes_per_thread)

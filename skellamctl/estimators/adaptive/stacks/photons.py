@@ -55,6 +55,11 @@ class Photons:
         pile = self.layers.reshape(-1, *self.layers.shape[-2:])
         return Photons(resampling.nearest(pile, shifts).reshape(self.layers.shape))
 
+    def interpolated(self, shifts: np.ndarray) -> "Photons":
+        """Moved exactly, for comparing. They are then less noisy than counts."""
+        pile = resampling.linear(self.layers.reshape(-1, *self.layers.shape[-2:]), shifts)
+        return Photons(pile.reshape(self.layers.shape) * resampling.inside(shifts))
+
     def gain_over(self, rate: np.ndarray) -> float:
         """How much brighter these are than `rate`, as after bleaching or a lamp's flicker."""
         expected = float((self.exposure * rate).sum(dtype=float))

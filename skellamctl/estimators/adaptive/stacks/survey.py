@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from skellamctl.estimators.adaptive.stacks import motion, tree
-from skellamctl.estimators.adaptive.stacks.photons import TINY, part_of
+from skellamctl.estimators.adaptive.stacks.photons import TINY, Photons, part_of, pool
 from skellamctl.estimators.interface import Estimate, Estimator, Sample
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
@@ -26,6 +26,7 @@ class Survey:
     drift: tuple[float, float]  # Pixels down and across.
     speed: float  # Pixels, as a root mean square.
     likeness: float  # The correlation of their detail, where it lies.
+    sums: list[Observation]  # Of each patch's frames, as far as they agree.
 
     @property
     def is_one_scene(self) -> bool:
@@ -53,8 +54,17 @@ def _blurred(seen: Observation, _: Workspace) -> Estimate:
     return Estimate(light / (weight + TINY))
 
 
+def _total(frames: tree.Level) -> Photons:
+    shape, count = frames.rates[0].shape, len(frames.rates)
+    links = (
+        motion.between(frames.links, count // 2, n, motion.at_rest(shape)) for n in range(count)
+    )
+    ways = (motion.per_pixel(link, shape) for link in links)
+    return pool((frames.photons(n).moved(way[:2]), way[2]) for n, way in enumerate(ways))
+
+
 def survey(sample: Sample, estimator: Estimator = _blurred) -> Survey:
-    sums, shared, energy = np.zeros(5), 0.0, 1e-30
+    sums, shared, energy, totals = np.zeros(5), 0.0, 1e-30, []
     for seen in excerpts(sample):
         frames = tree.first_level(tree.Footage(seen, estimator, estimator, Workspace()))
         for link, rate in zip(frames.links, frames.rates, strict=False):
@@ -62,6 +72,7 @@ def survey(sample: Sample, estimator: Estimator = _blurred) -> Survey:
             light = np.maximum(rate, 0).sum(0) + 1e-9
             terms = 1, trust, trust * y, trust * x, trust * (y * y + x * x)
             sums += [(light * term).sum(dtype=float) for term in terms]
+        totals.append(_total(frames).observation(seen.counts.shape[1:], seen.correlation)[0])
         detail = np.sqrt(np.maximum(frames.rates, 0), dtype=float)
         detail -= ndimage.uniform_filter(detail, _SHADING, axes=(-2, -1))
         shared += float((detail[1:] * detail[:-1]).sum())
@@ -69,4 +80,4 @@ def survey(sample: Sample, estimator: Estimator = _blurred) -> Survey:
     photons, trusted, down, across, squares = sums.tolist()
     photons, trusted = photons or 1, trusted or 1e-30
     drift = down / trusted, across / trusted
-    return Survey(trusted / photons, drift, (squares / trusted) ** 0.5, shared / energy)
+    return Survey(trusted / photons, drift, (squares / trusted) ** 0.5, shared / energy, totals)

@@ -8,7 +8,8 @@ what its photons insist on. That costs one and a half estimates of a plane for e
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -21,9 +22,12 @@ from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
+Members = dict[int, np.ndarray]  # The link from a sum to each frame in it.
 _BRANCHES = 3
 _FRAMES_PER_THOROUGH = 16  # Such an estimate costs several quick ones.
 _SURVEYED_PIXELS = 2**20  # Of a level, for its unsteadiness.
+_MARGIN = 12  # Pixels round a moving scene, so that its sums also hold what only some frames see.
+_BARELY_SEEN = 0.05  # Frames of exposure. With none, a sum's estimate is only a filling.
 _ORPHANED = 0.25  # With less of a prediction than this, an image falls back on its own estimate.
 
 
@@ -35,12 +39,14 @@ class Footage:
     quick: Estimator
     thorough: Estimator
     workspace: Workspace
+    margin: int = 0  # Unexposed pixels round each frame's photons.
 
     def __len__(self) -> int:
         return len(self.seen.counts)
 
     def photons(self, frame: int) -> Photons:
-        return Photons.of(part_of(self.seen, frame))
+        photons = Photons.of(part_of(self.seen, frame))
+        return Photons(_padded(photons.layers, self.margin, "constant")) if self.margin else photons
 
     def alone(self, frame: int) -> np.ndarray:
         self.workspace.checkpoint()
@@ -48,9 +54,14 @@ class Footage:
 
     def rate_of(self, total: Photons, thorough: bool) -> np.ndarray:
         self.workspace.checkpoint()
-        seen, frames = total.observation(self.seen.counts.shape[1:], self.seen.correlation)
+        shape = (*self.seen.counts.shape[1:-2], *total.light.shape[1:])
+        seen, frames = total.observation(shape, self.seen.correlation)
         estimator = self.thorough if thorough else self.quick
         return _piled(estimator(seen, self.workspace).rate / np.float32(frames))
+
+
+def _padded(images: np.ndarray, margin: int, mode: Literal["constant", "edge"]) -> np.ndarray:
+    return np.pad(images, [(0, 0)] * (images.ndim - 2) + [(margin, margin)] * 2, mode)
 
 
 def _piled(rate: np.ndarray) -> np.ndarray:
@@ -79,9 +90,6 @@ def first_level(footage: Footage) -> Level:
     guesses = [motion.at_rest(rates[0].shape)] * (len(rates) - 1)
     links = _linked(footage.photons, rates, guesses, footage.seen.correlation)
     return Level(footage.photons, rates, links, [])
-
-
-Members = dict[int, np.ndarray]  # The link from a sum to each frame in it.
 
 
 def _level_above(
@@ -133,6 +141,11 @@ def _handed_down(
     shape, numbers = level.rates[0].shape, range(len(level.rates))
     rest, spread = motion.at_rest(shape), motion.noise_spread(correlation)
 
+    seen = [
+        np.minimum(above.photons(n).exposure.max(0, keepdims=True) / _BARELY_SEEN, 1)
+        for n in range(len(estimates))
+    ]
+
     def predict(n: int, shifts: np.ndarray | float = 0.0) -> np.ndarray:
         place = float(np.interp(n, above.anchors, range(len(above.anchors))))
         photons, own = level.photons(n), level.rates[n]
@@ -141,7 +154,9 @@ def _handed_down(
             link = motion.between(level.links, n, above.anchors[parent], rest).copy()
             link[:2] += shifts
             way = motion.per_pixel(motion.untorn(link), shape)
-            weight = way[2] * resampling.inside(way[:2]) * (1 - abs(place - parent))
+            weight = (
+                way[2] * resampling.nearest(seen[parent], way[:2])[0] * (1 - abs(place - parent))
+            )
             total += weight * resampling.cubic(estimates[parent], way[:2])
             weights += weight
         share = np.minimum(weights / _ORPHANED, 1)
@@ -173,8 +188,7 @@ def _handed_down(
     return predictions
 
 
-def pooled(footage: Footage, frames: Level) -> np.ndarray:
-    """The rate (frames, planes, rows, columns). The links of `frames` are refined on the way."""
+def _up_and_down(footage: Footage, frames: Level) -> list[np.ndarray]:
     levels = [frames]
     rest = motion.at_rest(levels[0].rates[0].shape)
     members = [{frame: rest} for frame in range(len(footage))]
@@ -188,4 +202,16 @@ def pooled(footage: Footage, frames: Level) -> np.ndarray:
         _share_motion(above, levels[-1])
         estimates = _handed_down(above, estimates, levels[-1], footage.seen.correlation)
         above = levels.pop()
-    return np.array(estimates)
+    return estimates
+
+
+def pooled(footage: Footage, frames: Level) -> np.ndarray:
+    """The rate (frames, planes, rows, columns). The links of `frames` are refined on the way."""
+    if not motion.travels(frames.links):
+        return np.array(_up_and_down(footage, frames))
+    footage, cells = replace(footage, margin=_MARGIN), _MARGIN // motion.CELL
+    rates = [_padded(rate, _MARGIN, "edge") for rate in frames.rates]
+    links = [_padded(link, cells, "edge") for link in frames.links]
+    rates = _up_and_down(footage, Level(footage.photons, rates, links, []))
+    frames.links[:] = [link[:, cells:-cells, cells:-cells].copy() for link in links]
+    return np.array([rate[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN] for rate in rates])
