@@ -8,8 +8,8 @@ from skellamctl.estimators.adaptive.stacks import motion, resampling
 from skellamctl.estimators.adaptive.stacks.tree import Footage
 
 _CELL, _REGION = 4, 1.5  # Pixels, and the deviation in cells of the window in which size is judged.
-_USUAL_LOSS = 0.25  # Of a change's size: the deviation of the prior.
-_MOST_LOSS = 0.5
+_USUAL_LOSS = 0.1  # Of a change's size: the deviation of the prior.
+_MOST_LOSS = 0.2  # What seems to lack more is mostly noise that got through.
 
 
 def restore_amplitude(footage: Footage, rate: np.ndarray) -> None:
