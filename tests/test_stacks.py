@@ -73,13 +73,23 @@ def test_a_flat_stack_gets_no_texture_and_no_motion(rng):
     assert done.image.std() < 0.025 * 0.5**0.5 and done.report["motion"]["speed"] == 0
 
 
+@pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
 def test_gaps_and_read_noise_in_a_movie(rng):
-    truth = scenes.still(9, 48)
+    truth = scenes.drifting(12, 48)
     values = rng.normal(rng.poisson(truth), 1)
-    values[3], values[:, 20:23] = np.nan, np.nan
+    values[:3], values[:, 20:23] = np.nan, np.nan
     movie, seen = denoise(values, axes="TYX", gain=1, offset=0, read_noise=1), ~np.isnan(values)
     np.testing.assert_array_equal(np.isnan(movie), ~seen)
     assert snr(truth[seen], movie[seen]) > snr(truth[seen], values[seen]) + 11
+
+
+@pytest.mark.parametrize("shape", [(2, 2, 2), (7, 3, 21), (5, 9, 2)])
+@pytest.mark.parametrize("level", [0, 3, 1e9])
+def test_any_small_stack_keeps_each_planes_flux(shape, level, rng):
+    counts = rng.poisson(level * rng.random(shape))
+    found = denoise(counts, axes="ZYX", along="ZYX", gain=1)
+    assert found.min() >= 0
+    np.testing.assert_allclose(found.sum((1, 2)), counts.sum((1, 2)), rtol=1e-4, atol=1e-3)
 
 
 def test_correlated_noise_does_not_stop_pooling(rng):
@@ -95,7 +105,7 @@ def test_a_volume_is_seen_from_all_sides(rng):
 
 
 def test_volumes_are_pooled_in_time_whichever_axis_comes_first(rng):
-    truth = np.stack([scenes.tubes(12, 32)] * 6, 1)
+    truth = np.stack([scenes.tubes(8, 24)] * 5, 1)
     counts = rng.poisson(truth)
     done = denoise_with_report(counts, axes="ZTYX", gain=1)
     assert done.report["along"] == "TZYX"

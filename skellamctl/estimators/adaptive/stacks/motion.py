@@ -193,6 +193,7 @@ def shifts_from(all_moments: list[np.ndarray]) -> list[np.ndarray]:
             yy, xx = np.maximum(yy, 0) + 1 / prior, np.maximum(xx, 0) + 1 / prior
             step = np.array([xx * yr - yx * xr, yy * xr - yx * yr])
             step = np.clip(step / np.maximum(yy * xx - yx * yx, prior**-2), -CELL, CELL)
+            step = np.nan_to_num(step)  # It becomes an index, which kernels do not check.
             total += step
             sums[6:] -= sums[[0, 1, 3]] * step[0] + sums[[1, 2, 4]] * step[1]
     return totals

@@ -54,6 +54,8 @@ class Footage:
 
     def rate_of(self, total: Photons, thorough: bool) -> np.ndarray:
         self.workspace.checkpoint()
+        if not total.exposure.any():
+            return np.zeros_like(total.light)
         shape = (*self.seen.counts.shape[1:-2], *total.light.shape[1:])
         seen, frames = total.observation(shape, self.seen.correlation)
         estimator = self.thorough if thorough else self.quick
