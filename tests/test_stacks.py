@@ -43,7 +43,7 @@ def test_pools_along_the_motion(scene, least, rng):
 
 
 def test_a_cut_leaves_no_ghost(rng):
-    first, second = scenes.tissue(48, 1), scenes.tissue(48, 2)
+    first, second = scenes.tissue(80, 1), scenes.tissue(80, 2)
     movie = denoise(rng.poisson([first] * 8 + [second] * 7), axes="TYX", gain=1)
     change = second - first
     for ghost in (movie[7] - movie[:4].mean(0), movie[-4:].mean(0) - movie[8]):

@@ -10,6 +10,7 @@ from skellamctl.estimators.adaptive.stacks import resampling
 from skellamctl.noise.observation import Observation
 
 TINY = np.float32(1e-12)
+_LEAST_EXPOSURE = 1e-4  # Of a sum. Photons that are trusted less must not be scaled up to count.
 
 
 def part_of(observation: Observation, index: int | tuple[slice | int, ...]) -> Observation:
@@ -92,7 +93,7 @@ def pool(parts: Iterable[tuple[Photons, np.ndarray | float]]) -> Photons:
         sums[2:] += weighted[1:]
     assert sums is not None
     light, exposure, spread, floor = sums
-    scale = exposure / (spread + TINY)
+    scale = exposure / (spread + TINY) * (exposure > _LEAST_EXPOSURE)
     return Photons(np.array([light * scale, exposure * scale, floor * scale * scale]))
 
 

@@ -28,6 +28,7 @@ _FRAMES_PER_THOROUGH = 16  # Such an estimate costs several quick ones.
 _SURVEYED_PIXELS = 2**20  # Of a level, for its unsteadiness.
 _MARGIN = 12  # Pixels round a moving scene, so that its sums also hold what only some frames see.
 _BARELY_SEEN = 0.05  # Frames of exposure. With none, a sum's estimate is only a filling.
+_LEAST_DOUBT = 0.02  # Of a link: about the distrust that chance gives.
 _ORPHANED = 0.25  # With less of a prediction than this, an image falls back on its own estimate.
 
 
@@ -127,13 +128,17 @@ def _level_above(
 
 
 def _share_motion(above: Level, below: Level) -> None:
-    """Motion too slow to show between neighbours is spread evenly over the links below."""
+    """Motion too slow to show between neighbours is spread over the links below.
+
+    Those that are least trusted take most of it: across a cut, the motion found means nothing.
+    """
     rest = motion.at_rest(below.rates[0].shape)
     for link, (start, end) in zip(above.links, itertools.pairwise(above.anchors), strict=True):
-        missed = (link - motion.between(below.links, start, end, rest))[:2] / (end - start)
-        for n in range(start, end):
+        missed = (link - motion.between(below.links, start, end, rest))[:2]
+        doubts = 1 + _LEAST_DOUBT - np.array([each[2].mean() for each in below.links[start:end]])
+        for n, share in enumerate((doubts / doubts.sum()).tolist(), start):
             back = motion.between(below.links, n, start, rest)[:2] / np.float32(motion.CELL)
-            below.links[n][:2] += resampling.linear(missed, back)
+            below.links[n][:2] += share * resampling.linear(missed, back)
 
 
 def _handed_down(
@@ -209,7 +214,7 @@ def _up_and_down(footage: Footage, frames: Level) -> list[np.ndarray]:
 
 def pooled(footage: Footage, frames: Level) -> np.ndarray:
     """The rate (frames, planes, rows, columns). The links of `frames` are refined on the way."""
-    if not motion.travels(frames.links):
+    if min(frames.rates[0].shape[1:]) < 2 * _MARGIN or not motion.travels(frames.links):
         return np.array(_up_and_down(footage, frames))
     footage, cells = replace(footage, margin=_MARGIN), _MARGIN // motion.CELL
     rates = [_padded(rate, _MARGIN, "edge") for rate in frames.rates]
