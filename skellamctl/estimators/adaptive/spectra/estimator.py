@@ -32,7 +32,7 @@ class Projection:
     levels: Levels
     correlation: Correlation
 
-    def dimmed(self, factor: float) -> "Projection":
+    def scaled_down(self, factor: float) -> "Projection":
         """For a thinned copy of the cube."""
         return replace(self, levels=replace(self.levels, floor=self.levels.floor / factor))
 

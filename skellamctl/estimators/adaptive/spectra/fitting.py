@@ -60,11 +60,13 @@ def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
     plain = [projection.planes(patch) for patch in patches]
     total, count, shares = fit_images([*map(projection.summed, plain)]), len(basis.scores), None
     if count:
-        dimmed = projection.dimmed(1 + PROBE_SHARE)
+        scaled_down = projection.scaled_down(1 + PROBE_SHARE)
         votes = []
         for patch, planes in zip(patches, plain, strict=True):
             votes.append(projection.votes(planes, total.apply, Workspace())[0])
-            votes.append(dimmed.votes(dimmed.planes(_thinned(patch)), total.apply, Workspace())[0])
+            votes.append(
+                scaled_down.votes(scaled_down.planes(_thinned(patch)), total.apply, Workspace())[0]
+            )
         shares = fit_shares(
             lambda maps: fit_images(maps, in_bulk=True).apply, votes, basis, settings.correlation
         )
