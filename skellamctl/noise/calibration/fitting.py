@@ -37,6 +37,7 @@ _NEARLY_ALL = 0.95
 _SOME = 0.25  # Of the pixels: where the line is kept below the noise, or counts explain it.
 _NEAR = 2.0  # Times the noise of counts: where nothing else fits, that is near enough.
 _FAINT_SOURCES = 1.3  # What the sources that are too faint to avoid add to the sky's variance.
+_GRAIN = 1.25  # An error in the gain that costs nothing.
 _DIM_SKY = 25  # Photons. No camera's offset is this small and equal to its read variance too.
 _SKY_PHOTONS = 6  # At least, so that on a crowded sky the gain errs low.
 
@@ -241,6 +242,11 @@ def calibrate_image(
         fit = _fitted(patches, blocks, evidence, sky, *known)
     assert fit.points is not None
     fit = replace(fit, detector=_in_units(fit.detector, unit), points=fit.points.in_units(unit))
+    for detector in verdicts if not gain else ():
+        # No steeper than counts, and not far above them: the rest is the scene's own grain.
+        level = fit.detector.gain < _GRAIN * detector.gain and max(evidence.correlation) <= STRONG
+        if level and checking.is_near(evidence.points.in_units(unit), detector, _GRAIN):
+            return DetectorFit(detector)
     if not gain and not fit.holds:
         for detector in verdicts:
             if any(explained_share(p.in_units(unit), detector, _NEAR) for p in measured):
