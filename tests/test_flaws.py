@@ -160,7 +160,9 @@ def test_a_movie_shows_its_noisy_pixels_and_no_flashes(rng):
     noisy[40, 40] = False
     movie = camera(rng, light, np.where(noisy, 30, 4))
     data = Acquisition(movie, Layout.of(movie.shape, "TYX"))
-    excess = Estimation.fit(data, Options("sh"), 10**9).data.read_variance.pixels[0]
+    fitted = Estimation.fit(data, Options("sh"), 10**9)
+    excess = fitted.data.read_variance.pixels[0]
+    assert fitted.plan.detectors[0].variance_at(424) == pytest.approx(9 * 8 + 4**2, rel=0.08)
     assert np.median(excess[noisy]) == pytest.approx(30**2 - 4**2, rel=0.2)
     assert (excess[~noisy] > 0).mean() < 0.003 and excess[40, 40] == 0
 

@@ -12,9 +12,9 @@ from skellamctl.engine.axes import smoothing_choices
 from skellamctl.engine.flaws import Flaws
 from skellamctl.engine.options import Options
 from skellamctl.estimators.registry import find_method
-from skellamctl.model.detector import Detector
+from skellamctl.model.detector import Detector, DetectorOptions
 from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Window
+from skellamctl.model.image import Window, load
 from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.noise.flaws.markers import Markers, find_markers
@@ -122,6 +122,22 @@ def _spike_hint(data: Acquisition, detectors: Sequence[Detector]) -> list[str]:
     ]
 
 
+def _with_noisy_pixels(
+    data: Acquisition, fits: list[DetectorFit], stated: DetectorOptions | None
+) -> tuple[Acquisition, list[DetectorFit]]:
+    """They lift the noise that is measured, which hides some. So, if `stated`, measure again."""
+    if any(max(fit.detector.correlation) >= _RAW for fit in fits):
+        return data, fits
+    data = sensor.with_noisy_pixels(data, [fit.detector for fit in fits])
+    if data.read_variance is None or stated is None:
+        return data, fits
+    quiet = replace(
+        data, defects=replace(data.read_variance, pixels=load(data.read_variance.pixels) > 0)
+    )
+    fits = calibration.calibrate_channels(quiet, stated)
+    return sensor.with_noisy_pixels(data, [fit.detector for fit in fits]), fits
+
+
 def _check_mosaic(data: Acquisition) -> None:
     layout = data.layout
     if layout.colour_axis is not None:
@@ -162,13 +178,14 @@ def inspect(
         keeps_saturated=bool(flaws.markers.saturated) and not defined and data.exposure is None,
     )
     data = replace(data, flaws=flaws)
+    if not counting and not defined and data.read_variance is None:
+        data, fits = _with_noisy_pixels(data, fits, None if known else stated)
+        detectors = [fit.detector for fit in fits]
     notes += [*flagged, *_marker_notes(flaws)]
     # These are a camera's flaws, and only its raw frames show them pixel by pixel.
     raw = all(max(detector.correlation) < _RAW for detector in detectors)
     raw = raw and data.background is None  # Its own detail would pass for them.
     if raw and not counting and all(fit.holds for fit in fits):
-        if data.read_variance is None and not defined:
-            data = sensor.with_noisy_pixels(data, detectors)
         if not options.despike and data.read_variance is None:
             notes += _spike_hint(data, detectors)
         if not options.destripe:

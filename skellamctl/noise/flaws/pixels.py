@@ -15,7 +15,7 @@ from skellamctl.model.detector import Detector
 FEWEST_FRAMES = 4
 FEWEST_MOVIE_FRAMES = 8
 _CERTAIN = 5.0  # Standard errors: chance gives that to one pixel in a million.
-_LIKELY = 3.3  # To one in two thousand. Taking a sound pixel for noisy costs little.
+_LIKELY = 3.0  # To one in seven hundred. Taking a sound pixel for noisy costs little.
 _LEAST_SHARE = 0.1  # Of a measurement's scatter that must be real, for a map to be worth having.
 _UNEVEN_LIGHT = 2.5  # Brightest over darkest, beyond vignetting: a scene, and no flat.
 _SCENE = 0.2  # Correlation of neighbours' departures, from which they are a scene's.
@@ -96,5 +96,7 @@ def excess_variance(frames: np.ndarray, detector: Detector) -> np.ndarray:
     below = 2 * np.square(np.minimum(series - np.median(series, axis=0), 0)).mean(0)
     own = np.minimum(variance[places], (1 + _ONE_SIDED) * below)
     excess = np.zeros(variance.shape, np.float32)
-    excess[places] = np.where(own > limit * usual, own - line[places], 0)
+    # A pixel is weighed by the inverse of this, which the factor makes unbiased.
+    likely = variance[places] * freedom / (freedom - 2)
+    excess[places] = np.where(own > limit * usual, likely - line[places], 0)
     return excess
