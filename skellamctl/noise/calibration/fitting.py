@@ -173,6 +173,12 @@ def _fitted(
             detector = line.split_by_skew(detector, *dark_skew(blocks))
         detector = line.split_by_darkest(detector, span[0], float(evidence.points.mean.min()))
     fit = _checked(replace(detector, correlation=evidence.correlation), evidence.points, True)
+    if not fit.holds and min(evidence.correlation) > STRONG:
+        # Then the scene has likely passed for noise. Only the very finest detail surely is noise.
+        finest = evidence.points.at_finest
+        cause = "fine structure hides the noise, so little of it is removed"
+        least = line.fit_line(finest, span, offset, read_noise)
+        return DetectorFit(_checked(least, finest, True).detector, finest, _poor_fit(cause), False)
     return replace(fit, cautions=_correlation_caution(evidence) + fit.cautions)
 
 
