@@ -234,12 +234,12 @@ def test_kernels_are_compiled_once_and_a_damaged_cache_is_rebuilt(tmp_path):
 
 def test_kernels_run_and_are_cached_when_numba_moves_its_insides(tmp_path):
     (tmp_path / "job.py").write_text(
-        "import sys, numba.core.caching, numpy as np\n"
-        "del numba.core.caching.FunctionCache\n"
+        "import sys, numpy as np\n"
+        "sys.modules['skellamctl.runtime.numba_cache'] = None  # Importing it now fails.\n"
         "from skellamctl.runtime.jit import kernel\n"
         "@kernel\n"
         "def doubled(values): return 2 * values\n"
-        "assert 'skellamctl.runtime.numba_cache' not in sys.modules\n"
+        "assert type(doubled._cache).__module__.startswith('numba')\n"
         "print(doubled(np.arange(4)).sum(), len(doubled.stats.cache_hits))\n"
     )
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}

@@ -71,8 +71,7 @@ def test_sparse_maps_keep_their_flux(name, cli, data):
 
 
 def test_every_ordinary_file_is_denoised(cli, data):
-    done = cli("denoise -m sh -o out --json", data / "formats", check=False)
-    assert done.refused("fits_event_list.fits", "bin")
+    done = cli("denoise -m sh -o out --json", data / "formats")
     assert len(done.results) == len(list((data / "formats").iterdir()))
     for result in done.results:
         if "tiff_" in result["input"] and "palette" not in result["input"]:
@@ -80,7 +79,7 @@ def test_every_ordinary_file_is_denoised(cli, data):
                 tifffile.imread(result[key], key=0 if "differ" in result["input"] else None)
                 for key in ("input", "output")
             )
-        elif "fits_" in result["input"] and result["status"] == "ok":
+        elif "fits_" in result["input"] and "event_list" not in result["input"]:
             before, after = (fits.getdata(result[key]) for key in ("input", "output"))
             np.testing.assert_array_equal(np.isnan(before), np.isnan(after))
         else:

@@ -84,7 +84,7 @@ def test_a_file_of_errors_alone_warns(cli, counts):
 @pytest.mark.parametrize("images", [1, 2])
 @pytest.mark.parametrize("ending", ["unpadded", "newline", "unpadded, newline", "zeros"])
 def test_odd_endings_are_read_and_mended(images, ending, cli, counts):
-    planes = [fits.PrimaryHDU(counts), fits.ImageHDU(counts, name="DQ")][:images]
+    planes = [fits.PrimaryHDU(counts), fits.ImageHDU(0 * counts, name="DQ")][:images]
     fits.HDUList(planes).writeto("whole.fits")
     content = Path("whole.fits").read_bytes()
     content = content[: -(-counts.nbytes % 2880)] if "unpadded" in ending else content
@@ -179,7 +179,7 @@ def test_real_files_gain_no_complaint(cli, data):
 
 
 def test_a_conversion_names_what_it_drops(cli, counts):
-    write_extensions("a.fits", {"SCI": counts, "DQ": counts}, TELESCOP="T")
+    write_extensions("a.fits", {"SCI": counts, "DQ": 0 * counts}, TELESCOP="T")
     fits.setval("a.fits", "CTYPE1", value="RA---TAN", ext=1)
     (warning,) = cli(SH + "a.fits -o b.tif --json").result["warnings"]
     assert all(words in warning for words in ("WCS", "header", "other extensions"))

@@ -11,6 +11,8 @@ from skellamctl.core.prior import Prior
 from skellamctl.estimators.interface import Settings
 from skellamctl.estimators.paper import rules
 from skellamctl.estimators.registry import TRANSFORMS
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.workspace import Workspace
 
 shapes = st.lists(st.integers(1, 21), min_size=1, max_size=3).map(tuple)
 
@@ -74,7 +76,7 @@ def test_fused_kernels_match_plain_numpy(shape, rule, rng):
     bands = {band: rule for band, _, _ in Haar().details(values)}
     plain = Haar().shrink(values.astype(float), lambda band, y, t, total: rule(y, t))
     tabulated = isinstance(rule, rules.PiecewiseLinear | rules.PosteriorMean)
-    quick = rules.fitted(bands, Settings(shape)).apply(values)
+    quick = rules.fitted(bands, Settings(shape)).apply(Observation(values), Workspace()).rate
     # Tables are interpolated, to within a fiftieth of the noise.
     assert (abs(quick - plain) < (0.02 * np.sqrt(plain + 1) if tabulated else 1e-4)).all()
 

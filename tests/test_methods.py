@@ -22,7 +22,7 @@ VARIANTS = [(name, kind) for name, method in METHODS.items() for kind in method.
 @given(st.data())
 def test_shape_finiteness_flux_and_zeros(name, transform, data):
     ndim = data.draw(st.sampled_from(METHODS[name].dimensions))
-    shape = data.draw(st.tuples(*[st.integers(1, (200, 40, 10)[ndim - 1])] * ndim))
+    shape = data.draw(st.tuples(*[st.integers(1, (200, 40, 10, 6)[ndim - 1])] * ndim))
     level = data.draw(st.sampled_from([0.02, 1, 30, 1e4]))
     rng = np.random.default_rng(0)
     counts = rng.poisson(level * rng.gamma(2, 0.5, shape))
@@ -30,10 +30,10 @@ def test_shape_finiteness_flux_and_zeros(name, transform, data):
         "method": name,
         "transform": transform,
         "gain": 1,
-        "axes": "ZYX"[-ndim:],
-        "along": "ZYX"[-ndim:],
+        "axes": "TZYX"[-ndim:],
+        "along": "TZYX"[-ndim:],
     }
-    options["levels"] = 2 if ndim == 3 else None
+    options["levels"] = 2 if ndim >= 3 else None
     estimate = denoise(counts, **options)
     assert estimate.shape == shape and estimate.dtype == np.float32
     assert np.isfinite(estimate).all() and estimate.min() >= 0
@@ -92,7 +92,7 @@ def test_a_lone_source_in_a_large_image_informs_the_fit(rng):
         ((8, 8), {"levels": 0}, "whole number"),
         ((8, 8), {"gain": float("nan")}, "finite"),
         ((8, 8), {"axes": "ZYX"}, "do not fit"),
-        ((2, 8, 8), {"axes": "CYX", "along": "CYX"}, "cannot smooth"),
+        ((2, 8, 8), {"axes": "HYX", "along": "HYX"}, "cannot smooth"),
         ((8, 8), {"mask": np.ones((4, 4))}, "shape"),
         ((0, 8), {}, "no pixels"),
     ],

@@ -118,7 +118,10 @@ keys = st.sampled_from(
 @settings(max_examples=300)
 @given(st.dictionaries(keys, values, max_size=3), st.integers(0, 120))
 def test_fuzzed_records_and_calibrations(changes, length):
-    for kind, parse in (("noisy", Record.from_json), ("calibration", calibration_file.parse)):
+    for kind, parse in (
+        ("noisy", Record.from_json),
+        ("calibration", lambda text: calibration_file.parse(text)[0]),
+    ):
         text = json.dumps({"schema": 1, "kind": kind, "gain": 2, **changes}).encode()
         for content in (text, text[:length]):
             with contextlib.suppress(SkellamError):
