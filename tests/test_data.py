@@ -1,12 +1,13 @@
 """On the benchmark data, when SKELLAMCTL_DATA names its folder."""
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
 from PIL import Image
 
-from skellamctl import denoise, score, simulate
+from skellamctl import denoise, fit, score, simulate
 
 # Mean SNR at 0, 3 and 10 dB: the paper's, and a plain NumPy version's on these copies.
 PAPER = {
@@ -88,3 +89,9 @@ def test_every_ordinary_file_is_denoised(cli, data):
         assert np.nansum(after, dtype=float) == pytest.approx(
             np.nansum(before, dtype=float), rel=0.005
         ), result["input"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bright_counts_on_black_keep_gain_one(data, seed):
+    counts = simulate(iio.imread(data / "poisson_set/spots.png"), snr_db=20, seed=seed).counts
+    assert fit(counts, method="sh").report["gain"] == 1

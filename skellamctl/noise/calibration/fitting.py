@@ -231,6 +231,9 @@ def calibrate_image(
             return DetectorFit(detector)
     evidence, sky = _least_noise(patches, blocks, [p / unit for p in pairs()]), measure_sky(blocks)
     measured = [evidence.points, *([sky.points] if sky else [])]
+    # Beside sources on black, a measurement can fall short of true counts. So these stay in
+    # reserve, for when nothing else fits.
+    possible = [detector for detector, verdict in verdicts.items() if verdict != Verdict.LESS]
     verdicts = {
         detector: verdict
         for detector, verdict in verdicts.items()
@@ -254,8 +257,9 @@ def calibrate_image(
         if level and checking.is_near(evidence.points.in_units(unit), detector, _GRAIN):
             return DetectorFit(detector)
     if not gain and not fit.holds:
-        for detector in verdicts:
-            if any(explained_share(p.in_units(unit), detector, _NEAR) for p in measured):
+        for detector in possible:
+            near = any(explained_share(p.in_units(unit), detector, _NEAR) for p in measured)
+            if near or fit.detector.gain < detector.gain:
                 cause = "fine structure hides the noise, which is taken for that of plain counts"
                 return DetectorFit(detector, fit.points, _poor_fit(cause), holds=False)
     return fit
