@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from benchmarks import detectors
 from skellamctl import denoise_with_report
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.inspection import inspect
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.inspect.inspection import inspect
 from skellamctl.engine.options import Options
 from skellamctl.model.layout import Layout
 

@@ -12,10 +12,10 @@ from scipy import ndimage
 
 import skellamctl
 from skellamctl import Calibration, SkellamError, denoise, denoise_with_report
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.apply.tiler import Tiler
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.engine.options import Options
-from skellamctl.engine.tiler import Tiler
 from skellamctl.model.image import whole
 from skellamctl.model.layout import Layout
 from skellamctl.runtime.tiling import windows

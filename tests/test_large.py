@@ -17,10 +17,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skellamctl import denoise, denoise_with_report
-from skellamctl.engine.acquisition import Acquisition, Overlay
+from skellamctl.engine.apply.tiler import Tiler
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.input.acquisition import Acquisition, Overlay
 from skellamctl.engine.options import Options
-from skellamctl.engine.tiler import Tiler
 from skellamctl.estimators.interface import Fitted, OnEvenCounts, Patch, Settings
 from skellamctl.estimators.registry import METHODS
 from skellamctl.io.raw import RawArray

@@ -7,11 +7,11 @@ from scipy import ndimage
 from benchmarks import stack_scenes as scenes
 from benchmarks.common import snr
 from skellamctl import denoise, denoise_with_report
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.apply.schedule import schedule
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.engine.options import Options
-from skellamctl.engine.plan import Plan
-from skellamctl.engine.schedule import schedule
 from skellamctl.estimators.adaptive.stacks import blocks
 from skellamctl.estimators.adaptive.stacks.traces import denoise_trace
 from skellamctl.estimators.interface import Estimate, Patch, Settings

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from skellamctl.api.calibrating import Calibration
 from skellamctl.api.labelled import aligned, layout_of
-from skellamctl.engine.acquisition import Acquisition, Overlay
-from skellamctl.engine.arrays import as_pixels
+from skellamctl.engine.apply.tiler import Advance, unwatched
+from skellamctl.engine.input.acquisition import Acquisition, Overlay
+from skellamctl.engine.input.arrays import as_pixels
 from skellamctl.engine.options import Options
-from skellamctl.engine.tiler import Advance, unwatched
 from skellamctl.model.crop import Crop
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError, SkellamWarning, check_number

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.labelled import layout_of
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.arrays import as_pixels
-from skellamctl.engine.calibration import calibrate_detector
-from skellamctl.engine.inspection import marked
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.input.arrays import as_pixels
+from skellamctl.engine.inspect.calibration import calibrate_detector
+from skellamctl.engine.inspect.inspection import marked
 from skellamctl.io import calibration_file
 from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps
 from skellamctl.model.errors import SkellamError, SkellamWarning

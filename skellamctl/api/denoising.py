@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from skellamctl.api.arguments import Keywords, Progress, warn
 from skellamctl.api.calibrating import Calibration
 from skellamctl.api.labelled import like
-from skellamctl.engine.arrays import is_dask
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.input.arrays import is_dask
 
 
 @dataclass(frozen=True)

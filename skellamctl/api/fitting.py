@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from skellamctl.api.arguments import Keywords, Progress, warn
 from skellamctl.api.labelled import like
-from skellamctl.engine.arrays import is_dask
 from skellamctl.engine.estimation import Estimation
-from skellamctl.engine.inspection import inspect
+from skellamctl.engine.input.arrays import is_dask
+from skellamctl.engine.inspect.inspection import inspect
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.layout import Layout
 

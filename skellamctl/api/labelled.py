@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skellamctl.engine.arrays import is_labelled
+from skellamctl.engine.input.arrays import is_labelled
 from skellamctl.model import axis_names
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Window

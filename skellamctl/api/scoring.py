@@ -3,8 +3,8 @@
 from numpy.typing import ArrayLike
 
 from skellamctl.api.labelled import aligned, layout_of
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.arrays import as_pixels
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.input.arrays import as_pixels
 from skellamctl.engine.scoring import Scaled, Scores, score_images, with_mask
 from skellamctl.model.errors import check_number
 from skellamctl.model.layout import Layout

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.labelled import like
-from skellamctl.engine.arrays import as_pixels
+from skellamctl.engine.input.arrays import as_pixels
 from skellamctl.engine.simulation import Dose, Simulation, camera
 from skellamctl.model.errors import check_number
 from skellamctl.model.layout import Layout

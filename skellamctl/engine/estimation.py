@@ -7,16 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from skellamctl.engine import axes, cubes, summary
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.cropping import PartSink
-from skellamctl.engine.error import ErrorEstimate, estimate_error
-from skellamctl.engine.fitting import make_plan
-from skellamctl.engine.inspection import inspect
+from skellamctl.engine.apply.cropping import PartSink
+from skellamctl.engine.apply.tiler import Advance, FluxTotals, Tiler, unwatched
+from skellamctl.engine.describe import summary
+from skellamctl.engine.describe.error import ErrorEstimate, estimate_error
+from skellamctl.engine.fit import axes, cubes
+from skellamctl.engine.fit.fitting import make_plan
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.fit.strength import weakened
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.inspect.inspection import inspect
 from skellamctl.engine.options import Options
-from skellamctl.engine.plan import Plan
-from skellamctl.engine.strength import weakened
-from skellamctl.engine.tiler import Advance, FluxTotals, Tiler, unwatched
 from skellamctl.model import crop
 from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.runtime.memory import reuse_freed_blocks
@@ -67,7 +68,7 @@ class Estimation:
             return tiler.store(PartSink(sink, self.region), self.region, self.advance)
         if self.client is None or not getattr(sink, "chunks", None):
             return tiler.store(sink, advance=self.advance, errors=errors)
-        from skellamctl.engine.tasks import store_on_cluster
+        from skellamctl.engine.apply.tasks import store_on_cluster
 
         return store_on_cluster(self.client, tiler, sink, self.advance)
 

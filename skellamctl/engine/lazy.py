@@ -8,15 +8,15 @@ import dask
 import dask.array as da
 import numpy as np
 
-from skellamctl.engine import flaws
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.arrays import DaskPixels, with_gaps
-from skellamctl.engine.axes import is_cube, smoothing_choices
+from skellamctl.engine.apply.tasks import Sealed, run_task, task_regions
+from skellamctl.engine.apply.tiler import Tiler
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.fit.axes import is_cube, smoothing_choices
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input import flaws
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.input.arrays import DaskPixels, with_gaps
 from skellamctl.engine.options import Options
-from skellamctl.engine.plan import Plan
-from skellamctl.engine.tasks import Sealed, run_task, task_regions
-from skellamctl.engine.tiler import Tiler
 from skellamctl.estimators.interface import Settings
 from skellamctl.estimators.registry import find_method
 from skellamctl.model.errors import SkellamWarning

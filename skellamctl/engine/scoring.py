@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skellamctl.core.metrics import SSIM_REACH, decibels, ssim_map
-from skellamctl.engine.acquisition import Acquisition, Overlay, pass_windows
+from skellamctl.engine.input.acquisition import Acquisition, Overlay, pass_windows
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError, check_number
 from skellamctl.model.image import Pixels, Window

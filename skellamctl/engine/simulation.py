@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.engine.acquisition import pass_windows, read_values
+from skellamctl.engine.input.acquisition import pass_windows, read_values
 from skellamctl.model.detector import Detector
 from skellamctl.model.errors import SkellamError, check_number
 from skellamctl.model.image import Pixels, Sink, Window

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.engine.acquisition import Overlay, pass_windows
+from skellamctl.engine.input.acquisition import Overlay, pass_windows
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Shape, Window, whole
 from skellamctl.model.series import Series

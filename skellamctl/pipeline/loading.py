@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from skellamctl import io
-from skellamctl.engine.acquisition import Acquisition, Overlay
+from skellamctl.engine.input.acquisition import Acquisition, Overlay
 from skellamctl.io import families
 from skellamctl.io.request import Request
 from skellamctl.model.errors import SkellamError

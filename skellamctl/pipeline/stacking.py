@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from skellamctl import io
-from skellamctl.engine.acquisition import pass_windows
-from skellamctl.engine.error import ErrorEstimate
+from skellamctl.engine.describe.error import ErrorEstimate
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.input.acquisition import pass_windows
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Image, Shape, Sink, whole
 from skellamctl.model.series import Series

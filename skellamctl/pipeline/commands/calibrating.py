@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.calibration import calibrate_detector
-from skellamctl.engine.inspection import marked
-from skellamctl.engine.views import noise_lines
+from skellamctl.engine.describe.views import noise_lines
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.inspect.calibration import calibrate_detector
+from skellamctl.engine.inspect.inspection import marked
 from skellamctl.io import calibration_file
 from skellamctl.io.request import split_hdu
 from skellamctl.model.detector import FIELDS

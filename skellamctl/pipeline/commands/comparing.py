@@ -9,8 +9,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from skellamctl.engine.acquisition import Acquisition
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.engine.options import Options
 from skellamctl.engine.scoring import Scaled, score_images
 from skellamctl.engine.simulation import Dose, Simulation

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.engine.acquisition import Acquisition, Overlay
-from skellamctl.engine.cropping import part_of
+from skellamctl.engine.apply.cropping import part_of
 from skellamctl.engine.estimation import Estimation
+from skellamctl.engine.input.acquisition import Acquisition, Overlay
 from skellamctl.engine.options import Options
 from skellamctl.estimators.registry import find_method
 from skellamctl.io import calibration_file, encoding, families
@@ -277,7 +277,7 @@ def _denoise(
     if reference:
         result |= _scores(reference, written, task.reading, resources.memory)
     if views:
-        from skellamctl.engine.views import denoising_view
+        from skellamctl.engine.describe.views import denoising_view
 
         run, pixels = parts[0].estimation, written[0].pixels
         if isinstance(run, Layer):

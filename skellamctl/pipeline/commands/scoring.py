@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.describe.views import planes
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.engine.scoring import Scaled, Scores, check_shapes, score_images
-from skellamctl.engine.views import planes
 from skellamctl.io.request import split_hdu
 from skellamctl.model.crop import Crop, Cropped
 from skellamctl.model.detector import DetectorOptions

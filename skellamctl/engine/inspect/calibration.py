@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from skellamctl.core.haar import local_mean
-from skellamctl.engine import sampling, sensor
-from skellamctl.engine.acquisition import Acquisition, read_values
+from skellamctl.engine.input import sampling
+from skellamctl.engine.input.acquisition import Acquisition, read_values
+from skellamctl.engine.inspect import sensor
 from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps, per_channel
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Window

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
-from skellamctl.engine import sampling
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.observing import observe
+from skellamctl.engine.input import sampling
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.input.observing import observe
 from skellamctl.estimators.interface import Fitted, Patch
 from skellamctl.estimators.registry import Method
 from skellamctl.model.detector import Detector

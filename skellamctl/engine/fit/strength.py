@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skellamctl.engine.plan import Plan
+from skellamctl.engine.fit.plan import Plan
 from skellamctl.estimators.interface import Estimate, Estimator
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace

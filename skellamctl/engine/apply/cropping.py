@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.engine.acquisition import Acquisition, Overlay
+from skellamctl.engine.input.acquisition import Acquisition, Overlay
 from skellamctl.model.crop import Cropped, shifted
 from skellamctl.model.image import Sink, Window
 from skellamctl.runtime.tiling import extent_of, within

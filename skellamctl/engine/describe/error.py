@@ -7,10 +7,10 @@ import numpy as np
 
 from skellamctl.core.haar import local_mean, window_pixels
 from skellamctl.core.risk import PROBE_SHARE, ImageRisk, image_risk, probe
-from skellamctl.engine import sampling
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.observing import observe
-from skellamctl.engine.plan import Plan
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input import sampling
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.input.observing import observe
 from skellamctl.estimators.interface import Estimate
 from skellamctl.model.image import Window
 from skellamctl.model.layout import smoothing_view

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.binned import Reader, binned
-from skellamctl.engine.calibration import with_points
-from skellamctl.engine.cube_views import cube_view, has_spectra
-from skellamctl.engine.film import film
-from skellamctl.engine.observing import observe
-from skellamctl.engine.plan import Plan
+from skellamctl.engine.describe.binned import Reader, binned
+from skellamctl.engine.describe.cube_views import cube_view, has_spectra
+from skellamctl.engine.describe.film import film
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.input.observing import observe
+from skellamctl.engine.inspect.calibration import with_points
 from skellamctl.model.image import Window
 from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.model.view import Histogram, NoiseLine, Plane, View

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skellamctl.core.risk import Correlation
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.model.detector import Detector
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Window

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.model.image import Shape, Window
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import extent_of

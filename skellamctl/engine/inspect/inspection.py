@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.engine import calibration, sampling, sensor, striping
-from skellamctl.engine.acquisition import Acquisition, read_values
-from skellamctl.engine.axes import smoothing_choices
-from skellamctl.engine.flaws import Flaws
+from skellamctl.engine.fit.axes import smoothing_choices
+from skellamctl.engine.input import sampling
+from skellamctl.engine.input.acquisition import Acquisition, read_values
+from skellamctl.engine.input.flaws import Flaws
+from skellamctl.engine.inspect import calibration, sensor, striping
 from skellamctl.engine.options import Options
 from skellamctl.estimators.registry import find_method
 from skellamctl.model.detector import Detector, DetectorOptions

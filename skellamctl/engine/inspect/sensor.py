@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.engine.acquisition import Acquisition, Overlay
+from skellamctl.engine.input.acquisition import Acquisition, Overlay
 from skellamctl.model.detector import Detector, DetectorOptions, SensorMaps
 from skellamctl.model.image import Shape, Window
 from skellamctl.model.layout import Layout, smoothing_view

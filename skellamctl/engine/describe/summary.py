@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from skellamctl.core.metrics import decibels
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.error import RISK_METHOD, ErrorEstimate
-from skellamctl.engine.plan import Plan
-from skellamctl.engine.tiler import FluxTotals
+from skellamctl.engine.apply.tiler import FluxTotals
+from skellamctl.engine.describe.error import RISK_METHOD, ErrorEstimate
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.model.detector import per_channel
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skellamctl.engine.flaws import Flaws
+from skellamctl.engine.input.flaws import Flaws
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Pixels, Window, whole
 from skellamctl.model.layout import Layout

@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from skellamctl.engine import cubes, restoring
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.error import ErrorEstimate, noise_passed, passed_over
-from skellamctl.engine.observing import observe
-from skellamctl.engine.plan import Plan
-from skellamctl.engine.schedule import schedule
-from skellamctl.engine.strength import weakened
+from skellamctl.engine.apply import restoring
+from skellamctl.engine.apply.schedule import schedule
+from skellamctl.engine.describe.error import ErrorEstimate, noise_passed, passed_over
+from skellamctl.engine.fit import cubes
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.fit.strength import weakened
+from skellamctl.engine.input.acquisition import Acquisition
+from skellamctl.engine.input.observing import observe
 from skellamctl.estimators.interface import Estimate
 from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.model.layout import smoothing_view

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from skellamctl.engine.binned import Reader, binned
+from skellamctl.engine.describe.binned import Reader, binned
 from skellamctl.model.layout import Layout
 from skellamctl.model.view import Film
 

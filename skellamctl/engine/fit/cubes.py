@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from skellamctl.core.risk import PROBE_SHARE, image_risk, probe
-from skellamctl.engine import sampling
-from skellamctl.engine.acquisition import Acquisition, pass_windows
-from skellamctl.engine.observing import observe
-from skellamctl.engine.plan import Plan
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input import sampling
+from skellamctl.engine.input.acquisition import Acquisition, pass_windows
+from skellamctl.engine.input.observing import observe
 from skellamctl.estimators.cube import Cube
 from skellamctl.estimators.interface import Fitted, Settings
 from skellamctl.model.errors import SkellamError

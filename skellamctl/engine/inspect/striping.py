@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.engine import sampling
-from skellamctl.engine.acquisition import Acquisition, Overlay, pass_windows
+from skellamctl.engine.input import sampling
+from skellamctl.engine.input.acquisition import Acquisition, Overlay, pass_windows
 from skellamctl.model.detector import Detector
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Window

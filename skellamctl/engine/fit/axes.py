@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.engine import sampling
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input import sampling
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.engine.options import Options
-from skellamctl.engine.plan import Plan
 from skellamctl.estimators.registry import find_method
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.layout import Layout, smoothing_view

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skellamctl.engine.acquisition import Acquisition, read_values
+from skellamctl.engine.input.acquisition import Acquisition, read_values
 from skellamctl.model.image import Window
 
 

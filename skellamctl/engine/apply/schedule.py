@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.engine.acquisition import Acquisition
-from skellamctl.engine.plan import Plan
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Shape
 from skellamctl.model.sizes import format_size

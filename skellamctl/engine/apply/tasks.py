@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
-from skellamctl.engine.tiler import Advance, FluxTotals, Tiler
+from skellamctl.engine.apply.tiler import Advance, FluxTotals, Tiler
 from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.model.layout import Layout
 from skellamctl.runtime.memory import worker_memory

@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from skellamctl.engine import axes, cubes
-from skellamctl.engine.acquisition import Acquisition
+from skellamctl.engine.fit import axes, cubes
+from skellamctl.engine.fit.plan import Plan
+from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.engine.options import Options
-from skellamctl.engine.plan import Plan
 from skellamctl.estimators import mosaic
 from skellamctl.estimators.interface import Fitted, Settings
 from skellamctl.estimators.registry import find_method, prior_exponent

@@ -1,0 +1,1 @@
+"""Runs a plan over an image: in tiles, within the memory allowed, here or on Dask."""

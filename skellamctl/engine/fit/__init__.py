@@ -1,0 +1,1 @@
+"""Fits a method to a sample, along the axes that pay, and gives a plan."""

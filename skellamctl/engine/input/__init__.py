@@ -1,0 +1,1 @@
+"""Takes an image and what is known of it, by windows, and turns it into photons."""

@@ -1,0 +1,1 @@
+"""Finds the detector's model and flaws, before any method is fitted."""
