@@ -2,6 +2,7 @@
 
 import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from astropy.io import fits
 from distributed import Client, LocalCluster
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info
 
 from skellamctl import denoise, denoise_with_report
 from skellamctl.engine.apply.tiler import Tiler
@@ -393,3 +395,16 @@ def test_the_network_and_its_errors_go_by_tiles_under_an_exposure_map():
     counts[16, 360::40] = 9000
     for uncertainty in (False, True):
         check_tiles(counts, (33, 367), uncertainty, exposure, method="learned")
+
+
+def test_blas_is_serial_whichever_thread_starts_a_job():
+    def blas_threads_in_a_job():
+        with threads.thread_limit(1):
+            return {
+                each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"]
+            }
+
+    with ThreadPoolExecutor(1) as other:
+        found = [blas_threads_in_a_job(), other.submit(blas_threads_in_a_job).result()]
+        found.append(blas_threads_in_a_job())
+    assert set().union(*found) <= {1}

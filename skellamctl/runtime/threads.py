@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -27,6 +28,12 @@ def thread_count() -> int:
     return _threads.get() or core_count()
 
 
+def _in_passing_thread(action: Callable[[], Result]) -> Result:
+    """threadpoolctl heeds only the thread that last set a limit, for as long as that one lives."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(action).result()
+
+
 class _SerialBlas:
     """Holds BLAS to one thread while any job runs; its own would fight ours for the cores."""
 
@@ -39,14 +46,15 @@ class _SerialBlas:
             if self._libraries is None:
                 self._libraries = ThreadpoolController()
             if not self._jobs:
-                self._limit = self._libraries.limit(limits=1, user_api="blas")
+                limit = partial(self._libraries.limit, limits=1, user_api="blas")
+                self._limit = _in_passing_thread(limit)
             self._jobs += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._jobs -= 1
             if not self._jobs:
-                self._limit.restore_original_limits()
+                _in_passing_thread(self._limit.restore_original_limits)
 
 
 _serial_blas = _SerialBlas()
