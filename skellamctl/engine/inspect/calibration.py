@@ -10,17 +10,23 @@ from skellamctl.core.haar import local_mean
 from skellamctl.engine.input import sampling
 from skellamctl.engine.input.acquisition import Acquisition, read_values
 from skellamctl.engine.inspect import sensor
-from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps, per_channel
+from skellamctl.model.detector import FIELDS, Detector, DetectorOptions, SensorMaps, per_channel
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Window
 from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.calibration.blocks import FEWEST, block_points, cut_blocks
-from skellamctl.noise.calibration.fitting import DetectorFit, calibrate_frames, calibrate_image
+from skellamctl.noise.calibration.fitting import (
+    DetectorFit,
+    are_plain_counts,
+    calibrate_frames,
+    calibrate_image,
+)
 from skellamctl.noise.calibration.frames import measure_darks, temporal_points
 from skellamctl.noise.calibration.line import misfit
 from skellamctl.noise.mosaic import sites
 
 _BUDGET = sampling.Budget(2**18, 64)
+_GLANCE = sampling.Budget(2**16, 64)
 _FRAME_BUDGET = sampling.Budget(2**22, 128)
 _BACKGROUND_LEVELS = 3  # Its mean over about a block of the noise's measurement stays.
 _MOST_COLOURS = 4
@@ -85,6 +91,9 @@ def _calibrated(
     offset: float | None,
     read_noise: float | None,
 ) -> DetectorFit:
+    unstated = gain is None and offset is None and read_noise is None
+    if unstated and are_plain_counts(_patches(data, region, data.layout.plane, _GLANCE)):
+        return DetectorFit(Detector())
     patches = _patches(data, region, data.layout.plane)
     fit = calibrate_image(patches, gain, offset, read_noise, partial(_pairs, data, region))
     if data.background is None or data.flaws.mosaic or fit.points is None:

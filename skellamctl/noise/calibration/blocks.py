@@ -12,7 +12,6 @@ import numpy as np
 from skellamctl.core.cosines import block_cosines
 from skellamctl.core.haar import local_mean
 from skellamctl.noise.calibration.points import NoisePoints, by_brightness
-from skellamctl.runtime.jit import kernel
 
 FEWEST = 4  # Blocks, to measure anything.
 _SIDES = {1: 16, 2: 8}
@@ -26,19 +25,6 @@ _LEAST_GROUP = 8
 # The share of the middle frequencies' excess that texture typically puts into the high ones, the
 # excess beyond which that grows no more, and what may be there unseen.
 _SPILL, _MOST_EXCESS, _UNSEEN = 0.1, 3.0, 0.03
-
-
-@kernel
-def _peak_shares(values: np.ndarray, members: np.ndarray) -> np.ndarray:
-    shares = np.empty(len(members))
-    for number, member in enumerate(members):
-        total = squares = lowest = highest = 0.0
-        for value in values[member]:
-            total, squares = total + value, squares + value * value
-            lowest, highest = min(lowest, value), max(highest, value)
-        mean = total / values.shape[1]
-        shares[number] = max(highest - mean, mean - lowest) ** 2 / (squares - mean * total)
-    return shares
 
 
 @cache
@@ -95,7 +81,10 @@ class Blocks:
         return np.concatenate(means, axis=None)[self.usable]
 
     def are_points(self, members: np.ndarray) -> np.ndarray:
-        return _peak_shares(self.values, members) > _POINT
+        squares = self.values.take(members, 0)
+        squares -= squares @ np.full((self.size, 1), 1 / self.size, squares.dtype)
+        np.square(squares, out=squares)
+        return squares.max(1) > _POINT * self.power.take(members, 0)[:, 1:].sum(1)
 
     def flat(
         self, members: np.ndarray, noise: np.ndarray | float, share: float = 0.15
@@ -107,22 +96,14 @@ class Blocks:
         return flat if len(flat) > rank else members[texture <= np.partition(texture, rank)[rank]]
 
 
-@kernel
-def _flattened(patch: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's first pixel, and the block less that, so an offset swamps no precision."""
+def _flattened(patch: np.ndarray, side: int) -> np.ndarray:
+    """A block to a row."""
     height = min(side, len(patch))
     down, across = len(patch) // height, patch.shape[1] // side
-    firsts = np.empty(down * across)
-    values = np.empty((down * across, height * side), patch.dtype)
-    for number in range(down * across):
-        top, left = number // across * height, number % across * side
-        firsts[number] = first = patch[top, left]
-        for y in range(height):
-            for x in range(side):
-                values[number, np.uint64(y * side + x)] = (
-                    patch[top + y, np.uint64(left + x)] - first
-                )
-    return firsts, values
+    inside = np.ascontiguousarray(patch[: down * height, : across * side])
+    # A block's row moves as one item, which is several times as fast.
+    rows = inside.view(f"V{side * inside.itemsize}").reshape(down, height, across)
+    return rows.swapaxes(1, 2).flatten().view(inside.dtype).reshape(-1, height * side)
 
 
 def _all_blocks(patches: Sequence[np.ndarray]) -> Blocks:
@@ -130,17 +111,19 @@ def _all_blocks(patches: Sequence[np.ndarray]) -> Blocks:
     if ndim == 1:
         patches = [(p if p.shape[-1] >= p.shape[0] else p.T).reshape(1, -1) for p in patches]
     side = _SIDES[ndim]
-    parts = [_flattened(np.require(patch, requirements=["C", "W"]), side) for patch in patches]
-    firsts, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    parts = [_flattened(patch, side) for patch in patches]
+    values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    firsts = values[:, 0].astype(float)
+    values -= values[:, :1].copy()  # So that an offset swamps no precision.
     spectra = values @ block_cosines(side, ndim).T
     mean = firsts + spectra[:, 0] / side ** (ndim / 2)
     power = np.square(spectra, out=spectra)
     bands = (power @ band_means(ndim)).astype(float)
-    ends = np.cumsum([len(first) for first, _ in parts])
+    ends = np.cumsum([*map(len, parts)])
     grids = [
-        mean[end - len(first) : end].reshape(-1, patch.shape[1] // side)
-        for patch, (first, _), end in zip(patches, parts, ends, strict=True)
-        if len(first)
+        mean[end - len(part) : end].reshape(-1, patch.shape[1] // side)
+        for patch, part, end in zip(patches, parts, ends, strict=True)
+        if len(part)
     ]
     return Blocks(mean, bands, power, values, ndim, grids, np.ones(len(mean), bool))
 

@@ -9,7 +9,6 @@ import numpy as np
 from skellamctl.model.detector import Detector
 from skellamctl.noise.calibration.blocks import Blocks
 from skellamctl.noise.calibration.points import NoisePoints
-from skellamctl.runtime.jit import kernel
 
 _CHANCE = 4.0  # Standard errors.
 # What the variance may be off by: in all blocks, in the darker half, and in the few brightest.
@@ -22,6 +21,7 @@ _MANY_PHOTONS = 8  # From which an offset and read noise can pass for a level of
 _CLEAR, _FEWEST_CLEAR = 6.0, 10  # Standard errors above that level, and blocks that lie there.
 _FAR, _PLAIN = 1.8, 0.15  # Times the noise; and a share of texture that cannot explain as much.
 _GOOD_PART = 0.15
+_FEW_VALUES = 500  # Enough, as a rule, to show that integers share no divisor.
 _LEAST, _MOST = 0.85, 1.25  # Measured over implied variance: a gain this near costs nothing.
 
 
@@ -57,8 +57,11 @@ def _judge_group(blocks: Blocks, members: np.ndarray, noise: np.ndarray, slack: 
     return Verdict.TEXTURED if high - texture < 1 + margin else Verdict.MORE
 
 
-def judge(blocks: Blocks, detector: Detector) -> Verdict:
-    """The worst verdict of dark and bright blocks."""
+def judge(blocks: Blocks, detector: Detector, beyond_doubt: bool = False) -> Verdict:
+    """The worst verdict of dark and bright blocks.
+
+    To agree `beyond_doubt`, they must be dim or differ in brightness.
+    """
     noise = detector.variance_at(blocks.mean)
     lit = np.flatnonzero(noise > 0)
     if len(lit) < 0.5 * len(noise):
@@ -70,7 +73,10 @@ def judge(blocks: Blocks, detector: Detector) -> Verdict:
         # not. Unresolved stars would not either, but they are no evidence against counts.
         clear = lit[noise[lit] > level + _CLEAR * detector.gain * math.sqrt(level / blocks.size)]
         clear = clear[~blocks.are_points(clear)]
-        groups += [(clear, _BRIGHT_SLACK)] * (len(clear) >= _FEWEST_CLEAR)
+        if len(clear) >= _FEWEST_CLEAR:
+            groups.append((clear, _BRIGHT_SLACK))
+        elif beyond_doubt:
+            return Verdict.MORE
     return max(_judge_group(blocks, group, noise, slack) for group, slack in groups)
 
 
@@ -104,28 +110,12 @@ def falls_short(points: NoisePoints, detector: Detector) -> bool:
     return bool(np.average(points.variance < least, weights=points.freedom) > _GOOD_PART)
 
 
-@kernel
-def _common_divisor(values: np.ndarray, divisor: int) -> int:
-    """Of `divisor` and `values`, NaN aside; -1 unless all are non-negative integers."""
-    odd_ones = False
-    for i in range(len(values)):
-        value = values[i]
-        odd_ones |= (
-            (value < np.float32(0)) | (value > np.float32(2**53)) | (value > np.floor(value))
-        )
-    for value in values:
-        if odd_ones or divisor == 1:
-            break
-        rest = int(value) if value > 0 else 0
-        while rest:
-            divisor, rest = rest, divisor % rest
-    return -1 if odd_ones else divisor
-
-
 def lattice_step(patches: Sequence[np.ndarray]) -> int:
     """The common divisor of non-negative integers, as in 12 bits stored in 16; else 0."""
-    divisor = 0
-    for patch in patches:
-        if (divisor := _common_divisor(np.require(patch.ravel(), requirements="W"), divisor)) < 0:
-            return 0
+    values = patches[0].ravel() if len(patches) == 1 else np.concatenate(patches, axis=None)
+    if ((values < 0) | (values > 2**53) | (values > np.floor(values))).any():
+        return 0
+    for some in (values[:: 1 + len(values) // _FEW_VALUES], values):
+        if (divisor := int(np.gcd.reduce(some[some > 0].astype(np.int64)))) == 1:
+            break
     return divisor or 1

@@ -194,6 +194,15 @@ def _in_units(detector: Detector, unit: float) -> Detector:
     return replace(detector, gain=gain, offset=offset, read_noise=noise)
 
 
+def are_plain_counts(patches: Patches) -> bool:
+    """True only where a small sample leaves no doubt, which spares reading a larger one."""
+    if checking.lattice_step(patches) != 1:
+        return False
+    blocks = cut_blocks(patches)
+    enough = len(blocks) >= max(_SOME * len(blocks.usable), FEWEST)
+    return enough and checking.judge(blocks, Detector(), beyond_doubt=True) == Verdict.AGREES
+
+
 def calibrate_image(
     patches: Patches,
     gain: float | None,
