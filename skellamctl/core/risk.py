@@ -179,14 +179,24 @@ def image_risk(
     share: float = PROBE_SHARE,
 ) -> ImageRisk:
     """The risk of ``estimate = F(counts)``, given ``disturbed = F(counts - removed)``."""
+    return risk_from_sensitivity(counts, estimate, removed * (estimate - disturbed) / share, weight)
 
-    def total(values: np.ndarray) -> float:
-        return float((weight * values).sum(dtype=float))
 
-    estimate = estimate.astype(float)
-    sensitivity = total(removed * (estimate - disturbed)) / share
-    residual = total((estimate - counts) ** 2 - counts)
-    return ImageRisk(residual + 2 * sensitivity, 2 * total(weight * estimate**2), sensitivity)
+def risk_from_sensitivity(
+    counts: np.ndarray,
+    estimate: np.ndarray,
+    sensitivity: np.ndarray,
+    weight: np.ndarray | float = 1.0,
+) -> ImageRisk:
+    """The risk of an estimate with this covariance with the noise, in each pixel."""
+
+    def total(values: np.ndarray, weight: np.ndarray | float = weight) -> float:
+        if np.ndim(weight):
+            return float((weight * values).sum(dtype=float))
+        return float(weight * values.sum(dtype=float))
+
+    covariance, residual = total(sensitivity), total(np.square(estimate - counts) - counts)
+    return ImageRisk(residual + 2 * covariance, 2 * total(estimate**2, weight**2), covariance)
 
 
 @dataclass(frozen=True)

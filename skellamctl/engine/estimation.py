@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from skellamctl.engine.apply.cropping import PartSink
-from skellamctl.engine.apply.tiler import Advance, FluxTotals, Tiler, unwatched
+from skellamctl.engine.apply.tiler import Advance, Tiler, Totals, unwatched
 from skellamctl.engine.describe import summary
 from skellamctl.engine.describe.error import ErrorEstimate, estimate_error
 from skellamctl.engine.fit import axes, cubes
@@ -33,7 +33,7 @@ class Estimation:
     advance: Advance = unwatched  # Each array that is stored adds up to 1.
     client: Any = None  # A Dask client, to share out the chunks of a chunked sink.
     region: Window | None = None  # Of a crop: all that is stored.
-    totals: FluxTotals | None = field(default=None, init=False)  # Known after `store`.
+    totals: Totals | None = field(default=None, init=False)  # Known after `store`.
     error: ErrorEstimate | None = field(default=None, init=False)  # Known after `judge`.
     _errors: np.ndarray | None = field(default=None, init=False)  # Kept from `store`'s pass.
 
@@ -60,9 +60,7 @@ class Estimation:
         """Of what is stored."""
         return self.data.layout.shape if self.region is None else extent_of(self.region)
 
-    def _store(
-        self, sink: Sink, error: ErrorEstimate | None, errors: Sink | None = None
-    ) -> FluxTotals:
+    def _store(self, sink: Sink, error: ErrorEstimate | None, errors: Sink | None = None) -> Totals:
         tiler = Tiler(self.data, self.plan, self.memory, error)
         if self.region is not None:
             return tiler.store(PartSink(sink, self.region), self.region, self.advance)
@@ -85,6 +83,9 @@ class Estimation:
 
     def judge(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
         """Estimate the error. `result` is what `store` wrote, if it is at hand."""
+        if self.totals is not None and self.totals.errors is not None:
+            self.error = self.totals.errors.estimate()
+            return self.error
         workspace = Workspace(checkpoint=partial(self.advance, 0))
         result = result if self.region is None else None
         self.error = estimate_error(self.data, self.plan, result, maps, workspace)

@@ -104,6 +104,8 @@ class Settings:
 class Estimate:
     rate: np.ndarray  # Photons at full exposure, without the background.
     variance: np.ndarray | None = None  # The expected squared error, if the method knows its own.
+    # Its covariance with each pixel's own noise, if known too: then judging it takes no run.
+    sensitivity: np.ndarray | None = None
 
 
 Estimator = Callable[[Observation, Workspace], Estimate]

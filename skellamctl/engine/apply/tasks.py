@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
-from skellamctl.engine.apply.tiler import Advance, FluxTotals, Tiler
+from skellamctl.engine.apply.tiler import Advance, Tiler, Totals
 from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.model.layout import Layout
 from skellamctl.runtime.memory import worker_memory
@@ -41,17 +41,17 @@ def task_regions(layout: Layout, footprint: Footprint, chunks: Shape) -> list[Wi
     return windows(whole(shape), size)
 
 
-def run_task(tiler: Tiler, sink: Sink, region: Window) -> FluxTotals:
+def run_task(tiler: Tiler, sink: Sink, region: Window) -> Totals:
     with thread_limit(1):  # Dask runs the tasks in parallel.
         return tiler.store(sink, region)
 
 
-def _on_worker(shared: tuple[Tiler, Sink], region: Window) -> FluxTotals:
+def _on_worker(shared: tuple[Tiler, Sink], region: Window) -> Totals:
     tiler, sink = shared
     return run_task(replace(tiler, memory=min(tiler.memory, worker_memory())), sink, region)
 
 
-def store_on_cluster(client: Any, tiler: Tiler, sink: Any, advance: Advance) -> FluxTotals:
+def store_on_cluster(client: Any, tiler: Tiler, sink: Any, advance: Advance) -> Totals:
     """The workers see the same paths. A task that dies is simply run again elsewhere."""
     from distributed import as_completed
 
@@ -65,6 +65,6 @@ def store_on_cluster(client: Any, tiler: Tiler, sink: Any, advance: Advance) -> 
         for future in as_completed(futures, loop=client.loop):
             future.result()
             advance(1 / len(futures))
-        return sum(client.gather(futures), FluxTotals())
+        return sum(client.gather(futures), Totals())
     finally:
         client.cancel(futures)

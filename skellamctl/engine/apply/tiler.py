@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from skellamctl.engine.apply import restoring
 from skellamctl.engine.apply.schedule import schedule
-from skellamctl.engine.describe.error import ErrorEstimate, noise_passed, passed_over
+from skellamctl.engine.describe.error import ErrorEstimate, ErrorSums, noise_passed, passed_over
 from skellamctl.engine.fit import cubes
 from skellamctl.engine.fit.plan import Plan
 from skellamctl.engine.fit.strength import weakened
@@ -33,18 +33,20 @@ def unwatched(_: float) -> None:
 
 
 @dataclass(frozen=True)
-class FluxTotals:
-    """Photons before and after, and pixels left out."""
+class Totals:
+    """Photons before and after, pixels left out, and the error."""
 
     observed: float = 0.0
     estimated: float = 0.0
     missing: int = 0
+    errors: ErrorSums | None = field(default_factory=ErrorSums)  # None if it takes a run to know.
 
-    def __add__(self, other: "FluxTotals") -> "FluxTotals":
-        return FluxTotals(
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(
             self.observed + other.observed,
             self.estimated + other.estimated,
             self.missing + other.missing,
+            self.errors and other.errors and self.errors + other.errors,
         )
 
 
@@ -72,7 +74,7 @@ class Tiler:
         read: tuple[np.ndarray, np.ndarray | None],
         workspace: Workspace,
         errors: bool,
-    ) -> tuple[list[np.ndarray], FluxTotals]:
+    ) -> tuple[list[np.ndarray], Totals]:
         """The values within `crop`, from the pixels of `outer`; and the method's own `errors`."""
         seen, units = observe(self.data, self.plan.detectors, self.plan.along, outer, read)
         estimate = self.plan.fit_at(outer).apply(seen, workspace)
@@ -93,11 +95,13 @@ class Tiler:
                 [np.where(gaps, np.nan, layer) for layer in layers],
                 int(np.count_nonzero(gaps)),
             )
-        return layers, FluxTotals(_total(seen.counts[crop]), _total(seen.mean(rate)[crop]), missing)
+        sums = None if estimate.sensitivity is None else ErrorSums.of(seen, estimate, crop=crop)
+        flux = _total(seen.counts[crop]), _total(seen.mean(rate)[crop])
+        return layers, Totals(*flux, missing, sums)
 
     def _block(
         self, block: Window, size: Shape, footprint: Footprint, workspace: Workspace, errors: bool
-    ) -> tuple[np.ndarray, FluxTotals]:
+    ) -> tuple[np.ndarray, Totals]:
         """Read `block` with its halo at once, and work through it in tiles of `size`."""
         layout, along = self.data.layout, self.plan.along
         shape = extent_of(layout.photons)
@@ -105,7 +109,7 @@ class Tiler:
         values, weight = self.data.read(held)
         result = np.empty((1 + errors, *extent_of(block)), np.float32)
 
-        def compute(inner: Window) -> FluxTotals:
+        def compute(inner: Window) -> Totals:
             workspace.checkpoint()
             outer = footprint.around(inner, shape)
             place, crop = within(outer, held), tuple(within(inner, outer)[a] for a in along)
@@ -119,7 +123,7 @@ class Tiler:
         tiles = (
             unit for tile in footprint.tiles(block, size) for unit in layout.regions(others, tile)
         )
-        totals = sum(parallel_map(compute, tiles), FluxTotals())
+        totals = sum(parallel_map(compute, tiles), Totals())
         if restoring.is_needed(self.data):
             for number, layer in enumerate(result):
                 of_errors = number > 0 or self.error is not None
@@ -127,17 +131,17 @@ class Tiler:
             totals = replace(totals, missing=missing)
         return result, totals
 
-    def _stream(self, sink: Sink, inside: Window, frame: Window, advance: Advance) -> FluxTotals:
+    def _stream(self, sink: Sink, inside: Window, frame: Window, advance: Advance) -> Totals:
         """Write what lies `inside` of the spectral cube at `frame`."""
         plan, fitted = self.plan, self.plan.fit_at(frame)
         workspace = Workspace(checkpoint=partial(advance, 0))
         cube = cubes.cube_at(self.data, plan, frame, workspace)
         assert fitted.streaming is not None
 
-        def write(piece: Window) -> FluxTotals:
+        def write(piece: Window) -> Totals:
             outer = cubes.placed(frame, plan.along, piece)
             if min(shape := extent_of(inner := overlap(outer, inside))) <= 0:
-                return FluxTotals()
+                return Totals()
             own = replace(fitted, apply=lambda seen, _: Estimate(rates(piece, seen)))
             local = weakened(replace(plan, fixed=(), fits={(): own}), plan.strength)
             crop, result = within(inner, outer), np.empty(shape, np.float32)
@@ -153,7 +157,7 @@ class Tiler:
 
         with thread_limit(cubes.threads_for(self.data, cube, fitted, self.memory)):
             rates = fitted.streaming.prepare(cube, workspace)
-            return sum(parallel_map(write, cube.pieces), FluxTotals())
+            return sum(parallel_map(write, cube.pieces), Totals())
 
     def store(
         self,
@@ -161,7 +165,7 @@ class Tiler:
         region: Window | None = None,
         advance: Advance = unwatched,
         errors: Sink | None = None,
-    ) -> FluxTotals:
+    ) -> Totals:
         """Write `region`, or all; and to `errors` the standard error, if the method gives it."""
         layout, footprint = self.data.layout, self.footprint
         region = region or whole(layout.shape)
@@ -170,7 +174,7 @@ class Tiler:
             along = self.plan.along
             span = tuple(layout.photons[a] if a in along else part for a, part in enumerate(inside))
             frames = layout.regions(layout.others(along), span)
-            return sum((self._stream(sink, inside, f, advance) for f in frames), FluxTotals())
+            return sum((self._stream(sink, inside, f, advance) for f in frames), Totals())
         chunks = getattr(sink, "chunks", None) or getattr(self.data.pixels, "chunks", None)
         uncertainty = self.error is not None
         shared = schedule(self.data, self.plan, self.memory, uncertainty, extent_of(inside), chunks)
@@ -185,7 +189,7 @@ class Tiler:
         sinks = [sink] if errors is None else [sink, errors]
         workspace = Workspace(shared.growth, partial(advance, 0))
 
-        def write(block: Window) -> FluxTotals:
+        def write(block: Window) -> Totals:
             layers, totals = self._block(block, size, footprint, workspace, errors is not None)
             for target, layer in zip(sinks, layers, strict=True):
                 target[block] = layer
@@ -197,4 +201,4 @@ class Tiler:
         if layout.alpha:
             for window in windows(overlap(region, layout.opacity), size):
                 sink[window] = np.asarray(self.data.pixels[window], np.float32)
-        return sum(parts, FluxTotals())
+        return sum(parts, Totals())

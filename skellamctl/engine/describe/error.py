@@ -1,12 +1,14 @@
 """How good an estimate is, judged without a clean image."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from operator import add
+from typing import Self
 
 import numpy as np
 
 from skellamctl.core.haar import local_mean, window_pixels
-from skellamctl.core.risk import PROBE_SHARE, ImageRisk, image_risk, probe
+from skellamctl.core.risk import PROBE_SHARE, ImageRisk, probe, risk_from_sensitivity
 from skellamctl.engine.fit.plan import Plan
 from skellamctl.engine.input import sampling
 from skellamctl.engine.input.acquisition import Acquisition
@@ -24,6 +26,7 @@ _MAP_PROBES = 3
 _CHANCE = 4.0  # The squared z-score of a local residual that chance explains.
 _LEAST_LEVEL = 0.05  # Photons: keeps the share of noise that passes finite in the black.
 _OWN_SHARE = 0.7  # Of its unsmoothed share, so that a lone point keeps its own noise.
+_UNEXPOSED = np.float32(1e-12)
 _MOST_CHANNELS = 16  # Judged; of more, an even choice.
 
 
@@ -47,6 +50,45 @@ class ErrorEstimate:
         bias = max(self.error - self.scatter, 0)
         kept = (min(self.error, self.scatter) + bias / 2) / (self.scatter or 1)
         return kept * passed + bias / 2 / (self.noise or 1) * np.maximum(expected, 0)
+
+
+@dataclass(frozen=True)
+class ErrorSums:
+    """What adds up over parts of an image to an `ErrorEstimate`."""
+
+    risk: ImageRisk = field(default_factory=ImageRisk)
+    explained: float = 0.0  # sum(2 f g - g²), for an estimate g of f.
+    noise: float = 0.0
+    scatter: float = 0.0
+
+    @classmethod
+    def of(cls, seen: Observation, found: Estimate, weight: float = 1.0, crop: Window = ()) -> Self:
+        """Within `crop`, for an estimate that has its sensitivity."""
+
+        def in_counts(variance: np.ndarray | None) -> np.ndarray:
+            assert variance is not None
+            return (variance if seen.weight is None else variance * seen.weight**2)[crop]
+
+        def total(values: np.ndarray) -> float:
+            return weight * float(values.sum(dtype=float))
+
+        counts, expected = seen.variance[crop], seen.expected(found.rate)[crop]
+        risk = risk_from_sensitivity(counts, expected, in_counts(found.sensitivity), weight)
+        if found.variance is not None:
+            risk = replace(risk, predicted=total(in_counts(found.variance)))
+        mean = seen.mean(found.rate)[crop]
+        explained = total(mean * (2 * seen.counts[crop] - mean)) - 2 * risk.sensitivity
+        return cls(risk, explained, total(counts))
+
+    def __add__(self, other: "ErrorSums") -> "ErrorSums":
+        return ErrorSums(*map(add, vars(self).values(), vars(other).values()))
+
+    def estimate(self) -> ErrorEstimate:
+        error = self.risk.error
+        # sum(f²) = sum(2 f g - g²) + sum((g - f)²).
+        return ErrorEstimate(
+            self.explained + error, error, self.noise, self.scatter, self.risk.predicted
+        )
 
 
 def _probed(
@@ -100,7 +142,7 @@ def estimate_error(
     """From a sample; with `maps`, also what uncertainty maps need. `result` saves a run."""
     layout = data.layout
 
-    def judge(window: Window, weight: float) -> tuple[ImageRisk, np.ndarray]:
+    def judge(window: Window, weight: float) -> ErrorSums:
         seen, units = observe(data, plan.detectors, plan.along, window)
         # A part of a plane has mirrored borders of its own, so its estimate is not the result's.
         if result is not None and all(window[a] == layout.photons[a] for a in plan.along):
@@ -108,25 +150,13 @@ def estimate_error(
         else:
             rate = plan.fit_at(window).apply(seen, workspace).rate
         removed, disturbed = _probed(plan, window, seen, 0, _GENTLE_SHARE, workspace)
-        risk = image_risk(
-            seen.variance,
-            seen.expected(rate),
-            removed,
-            seen.expected(disturbed.rate),
-            weight,
-            _GENTLE_SHARE,
-        )
-        scatter, exposure = 0.0, 1.0 if seen.weight is None else seen.weight
-        if disturbed.variance is not None:
-            predicted = float((disturbed.variance * exposure**2).sum(dtype=float))
-            risk = replace(risk, predicted=weight * predicted)
-        elif maps:
+        exposure = 1.0 if seen.weight is None else seen.weight + _UNEXPOSED
+        sensitivity = removed * (rate - disturbed.rate) / (_GENTLE_SHARE * exposure)
+        sums = ErrorSums.of(seen, Estimate(rate, disturbed.variance, sensitivity), weight)
+        if maps and disturbed.variance is None:
             passed = noise_passed(plan, window, seen, rate, workspace)
-            scatter = (passed * exposure**2).sum(dtype=float)
-        mean = seen.mean(rate).astype(float)
-        overlap = (mean * seen.counts).sum() - risk.sensitivity / weight
-        sums = 2 * overlap - np.square(mean).sum(), seen.variance.sum(dtype=float), scatter
-        return risk, weight * np.array(sums)
+            sums = replace(sums, scatter=weight * float((passed * exposure**2).sum(dtype=float)))
+        return sums
 
     regions = list(layout.regions(tuple(a for a in layout.channel_axes if a not in plan.along)))
     chosen = [
@@ -134,8 +164,4 @@ def estimate_error(
         for region in regions[:: -(-len(regions) // _MOST_CHANNELS)]
         for pair in sampling.choose(data, region, plan.along, plan.budget)
     ]
-    risks, sums = zip(*parallel_map(lambda pair: judge(*pair), chosen), strict=True)
-    risk = sum(risks, ImageRisk())
-    explained, noise, scatter = np.sum(sums, axis=0).tolist()
-    # sum(f²) = sum(2 f g - g²) + sum((g - f)²), for an estimate g.
-    return ErrorEstimate(explained + risk.error, risk.error, noise, scatter, risk.predicted)
+    return sum(parallel_map(lambda pair: judge(*pair), chosen), ErrorSums()).estimate()

@@ -4,14 +4,14 @@ import math
 from typing import Any
 
 from skellamctl.core.metrics import decibels
-from skellamctl.engine.apply.tiler import FluxTotals
+from skellamctl.engine.apply.tiler import Totals
 from skellamctl.engine.describe.error import RISK_METHOD, ErrorEstimate
 from skellamctl.engine.fit.plan import Plan
 from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.model.detector import per_channel
 
 
-def _cautions(data: Acquisition, plan: Plan, totals: FluxTotals | None) -> list[str]:
+def _cautions(data: Acquisition, plan: Plan, totals: Totals | None) -> list[str]:
     """Each kind of warning once, however many channels raise it."""
     kinds: dict[str, str] = {}
     for fit in plan.detector_fits:
@@ -35,7 +35,7 @@ def _calibration(data: Acquisition, plan: Plan) -> dict[str, Any]:
 
 
 def summarise(
-    data: Acquisition, plan: Plan, totals: FluxTotals | None, error: ErrorEstimate | None
+    data: Acquisition, plan: Plan, totals: Totals | None, error: ErrorEstimate | None
 ) -> dict[str, Any]:
     fits = list(plan.fits.values())
     summary = {

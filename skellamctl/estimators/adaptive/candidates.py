@@ -26,7 +26,7 @@ class Candidate:
     share: float  # Its usual part in a blend.
     binning: int = 1  # Binned counts are brighter, and widen the reach.
     turned: bool = False  # Run on the image transposed and shifted, where it errs differently.
-    spread: float = 0.2  # How far its part strays from the usual, from image to image.
+    spread: float = 0.2  # How far its part strays from the usual, from image to image; 0 to fix it.
 
     @property
     def label(self) -> str:

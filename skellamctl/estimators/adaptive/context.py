@@ -1,7 +1,6 @@
 """context: training-free shrinkage that uses neighbours, parents, edges and repeats."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import PROBE_SHARE
 from skellamctl.estimators.adaptive import gating, matching, sky
-from skellamctl.estimators.adaptive.blend import fit_blend
 from skellamctl.estimators.adaptive.candidates import Candidate, effective_photons
 from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.estimators.adaptive.flux import reconcile
@@ -17,6 +15,7 @@ from skellamctl.estimators.adaptive.gating import Field, Gating, ProbedField
 from skellamctl.estimators.adaptive.learned import DARK, DIM
 from skellamctl.estimators.adaptive.spectra import fitting as spectra
 from skellamctl.estimators.adaptive.strategies import fit_axes
+from skellamctl.estimators.adaptive.tuning import Tuner
 from skellamctl.estimators.interface import Estimate, Fitted, OnEvenCounts, Sample, Settings
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
@@ -24,9 +23,18 @@ from skellamctl.runtime.workspace import Workspace
 _PROBED_SAMPLES, _MOST_PROBES = 2**16, 8  # A short signal needs several probes to steady its fit.
 _EMPTY_BLOCK = 1.5  # Photons.
 _DOUBT = 8.0  # The gates know no error of their own; this many times the noise bounds it.
-_MEAN_SPREAD = 1.5  # Unlike the network, the gates leave much noise in an empty field.
 _AFTER_GATES = 1.6  # Matching's share, over what it gets after the network.
 _COARSEST_PHOTONS = 300  # Blocks that hold this many are left to the data.
+
+
+def _mean(image: Counts, _: Workspace) -> Estimate:
+    return Estimate(sky.weighted_mean(image))
+
+
+# It has no part in most images. In an empty one, the gates leave much noise.
+_MEAN = Candidate(
+    "mean", _mean, Footprint.uniform(2, sky.MEAN_REACH, margin=sky.MEAN_REACH), 0, 0.0, spread=1.5
+)
 
 
 def _depth(sample: Sample, settings: Settings) -> int:
@@ -71,25 +79,25 @@ def _gate(gates: Gating, image: Counts, workspace: Workspace) -> Estimate:
 
 
 def candidate(gates: Gating, share: float) -> Candidate:
-    footprint = Footprint.uniform(2, gates.reach + sky.MEAN.reach, margin=gates.reach)
+    footprint = Footprint.uniform(2, gates.reach + sky.MEAN_REACH, margin=gates.reach)
     return Candidate("context", partial(_gate, gates), footprint, gating.BYTES_PER_THREAD, share)
 
 
-def refiners(photons: float, settings: Settings, factor: float) -> list[Candidate]:
+def refiner(photons: float, settings: Settings, factor: float) -> Candidate:
     """Block matching, on bins that are bright enough to show what is alike."""
     if photons > DIM:
         binning, share = 1, 0.4
     else:
         binning, share = (2, 0.15) if photons > DARK or settings.is_large else (4, 0.1)
-    return [Candidate("matching", matching.refine, matching.FOOTPRINT, 0, factor * share, binning)]
+    return Candidate("matching", matching.refine, matching.FOOTPRINT, 0, factor * share, binning)
 
 
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:
     photons = effective_photons(sample)
     gates = _fit_plane_gates(sample, settings, photons)
-    after = refiners(photons, settings, _AFTER_GATES)
-    first = [candidate(gates, 1.0), replace(sky.MEAN, spread=_MEAN_SPREAD)]
-    return fit_blend(first, after, sample, replace(settings, levels=len(gates.weights)), False)
+    tuner = Tuner(candidate(gates, 1.0), sample, own_error=False)
+    after = refiner(photons, settings, _AFTER_GATES)
+    return tuner.blend([_MEAN], after, settings.flux_levels).fitted(len(gates.weights))
 
 
 def _fit_gating(sample: Sample, settings: Settings) -> Gating:

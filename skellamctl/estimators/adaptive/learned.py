@@ -3,29 +3,36 @@
 import math
 from functools import partial
 
-from skellamctl.estimators.adaptive import network, sky
-from skellamctl.estimators.adaptive.blend import fit_blend
+from skellamctl.estimators.adaptive import network
 from skellamctl.estimators.adaptive.candidates import Candidate, effective_photons
+from skellamctl.estimators.adaptive.tuning import Tuner
 from skellamctl.estimators.interface import Fitted, Sample, Settings
 
 DIM, DARK = 3.0, 0.4  # Photons a pixel, below which bins of 2x2, and then of 4x4, pay.
-_TWICE_PIXELS = 2**20  # Up to here, a second full run of the network is worth its time.
+_SMALL_PIXELS = 2**20  # Up to here, a tenth of a decibel is worth another run's time.
 
-_run = partial(Candidate, "learned", network.estimate, network.FOOTPRINT, network.BYTES_PER_THREAD)
+_run = partial(
+    Candidate, "learned", network.estimate, network.FOOTPRINT, network.BYTES_PER_THREAD, spread=0
+)
+BASE = _run(1.0)
 
 
-def candidates(photons: float, settings: Settings, twice: bool) -> list[Candidate]:
-    """The usual shares are the best on the training corpus's held-out pictures."""
-    runs = [_run(1.0)]
-    if twice and math.prod(settings.shape) <= _TWICE_PIXELS and photons > DARK:
-        runs.append(_run(0.5 if photons > DIM else 0.4, turned=True))
+def is_small(settings: Settings) -> bool:
+    return math.prod(settings.shape) <= _SMALL_PIXELS
+
+
+def reruns(photons: float, settings: Settings, twice: bool) -> list[Candidate]:
+    """The shares are the best on the training corpus's held-out pictures."""
+    runs = []
+    if twice and is_small(settings) and photons > DARK:
+        runs.append(_run(0.5 if photons > DIM else 0.38, turned=True))
     if photons <= DARK and not settings.is_large:
-        runs += [_run(0.3, 2), _run(0.4, 2, turned=True), _run(0.1, 4)]
+        runs += [_run(0.33, 2), _run(0.28, 2, turned=True), _run(0.13, 4)]
     elif photons <= DIM and not settings.is_large:
-        runs.append(_run(0.25, 2, turned=True))
-    return [*runs, sky.MEAN]
+        runs.append(_run(0.15, 2, turned=True))
+    return runs
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
-    runs = candidates(effective_photons(sample), settings, twice=False)
-    return fit_blend(runs, (), sample, settings, own_error=True)
+    runs = reruns(effective_photons(sample), settings, twice=False)
+    return Tuner(BASE, sample, True).blend(runs, None, settings.flux_levels).fitted(None)

@@ -16,13 +16,13 @@ _AGREED, _MOST = 0.05, 0.4  # Of the dispersion's logarithm: what is ignored, an
 _GRAIN, _HIDDEN_SHARE = 0.015, 0.03
 
 
-def dispersion(images: Sequence[Counts], estimates: Sequence[Estimate]) -> float:
+def dispersion(runs: Sequence[tuple[Counts, Estimate]]) -> float:
     """The noise's variance over Poisson's, from where the image is plain; 1 if in doubt.
 
     A posterior mean's squared residual and its squared error add up to the noise.
     """
     found = assumed = pixels = 1e-30
-    for image, estimate in zip(images, estimates, strict=True):
+    for image, estimate in runs:
         assert estimate.variance is not None
         mean, error = (
             image.expected(estimate.rate),
@@ -44,3 +44,15 @@ def grain(image: Counts, rate: np.ndarray) -> np.ndarray:
     """The squared error that the network does not expect."""
     hidden = _HIDDEN_SHARE * np.abs(rate) / image.usual_exposure()
     return np.minimum(np.square(_GRAIN * np.maximum(rate - image.floor, 0)), hidden)
+
+
+def sensitivity(image: Counts, found: Estimate, responsiveness: float) -> np.ndarray:
+    """The covariance of each pixel's estimate with its own noise.
+
+    For a posterior mean that is its variance. Any other estimate is off by `responsiveness`,
+    but less so where all the noise passes, as it does at a bright star.
+    """
+    assert found.variance is not None
+    noise = found.rate / (1 if image.exposure is None else image.exposure + 1e-6) + TINY
+    passed = np.minimum(found.variance, noise)
+    return passed * (responsiveness + (1 - responsiveness) * (passed / noise))

@@ -5,10 +5,12 @@ That is nothing beside the source, and yet a moat or a halo in a sky 10^4 times 
 sky is taken from a plain weighted mean of its own photons, in which the source has no part.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from skellamctl.core.haar import local_mean, window_pixels
-from skellamctl.estimators.adaptive.candidates import Candidate
+from skellamctl.estimators.adaptive import counts
 from skellamctl.estimators.adaptive.counts import TINY, Counts
 from skellamctl.estimators.interface import Estimate, Patch
 from skellamctl.runtime.tiling import Footprint
@@ -16,12 +18,15 @@ from skellamctl.runtime.workspace import Workspace
 
 _WIDEST = 5  # Levels of the widest mean: 2,300 pixels, to know a sky of 0.1 photons to 7%.
 _NEARBY, _APERTURE = 3, 2  # Levels of the means over a source's surroundings, and over the source.
-REACH = 2 * 2**_WIDEST + 2 * 2**_NEARBY + 3 * 2**_APERTURE
+MEAN_REACH = 2**_WIDEST
+_TILE_PIXELS = 900**2
+REACH = 2 * MEAN_REACH + 2 * 2**_NEARBY + 3 * 2**_APERTURE
 _CERTAIN = 25.0  # The squared z-score at which a narrower mean overrules half of a wider one.
 _SOURCE = 4.0  # Times the typical level, from which a pixel is left out of the sky.
 _GLARE = 10.0  # Times the sky, from which light disturbs an estimate,
 _GLARE_PHOTONS = 0.4  # given this many photons a pixel in excess of that, and the sky's noise.
 _SPREAD = 6.0  # Brings the surroundings of even one pixel to full weight.
+_EVEN = 0.1  # How far an even sky strays from its surroundings, as a share.
 _MOST_OF_IMAGE = 0.97  # Sources that cover more than the rest are what the image is of.
 _SPILL = 0.015  # The share of a source's light that an estimate may spill onto its neighbours.
 _MANY_PHOTONS = 3.0  # A pixel, close to a source: 100 in all, which need no prior.
@@ -35,12 +40,12 @@ def rising(ratio: np.ndarray) -> np.ndarray:
 
 def weighted_mean(image: Counts, weight: np.ndarray | float = 1.0) -> np.ndarray:
     """The rate, as a mean over the widest surroundings that narrower ones do not contradict."""
-    counts, exposure = image.values * weight, image.full_exposure * weight
+    photons, exposure = image.values * weight, image.full_exposure * weight
     excess = (1 + 2 * image.correlation[0]) * (1 + 2 * image.correlation[1])
     rate = None
     for levels in range(_WIDEST, 0, -1):
         exposed = local_mean(exposure, levels)
-        own = np.maximum(local_mean(counts, levels), 0) / (exposed + TINY)
+        own = np.maximum(local_mean(photons, levels), 0) / (exposed + TINY)
         if rate is not None:
             deviance = own * (np.log(own + TINY) - np.log(rate + TINY)) - own + rate
             score = 2 * window_pixels(levels) * exposed * deviance
@@ -49,29 +54,34 @@ def weighted_mean(image: Counts, weight: np.ndarray | float = 1.0) -> np.ndarray
     return np.asarray(rate)
 
 
-def _as_candidate(image: Counts, _: Workspace) -> Estimate:
-    return Estimate(weighted_mean(image))
-
-
-# It has no part in most images, and more in one with nothing in it.
-MEAN = Candidate("mean", _as_candidate, Footprint.uniform(2, 2**_WIDEST, margin=2**_WIDEST), 0, 0.0)
-
-
 def spare(image: Counts, found: Estimate, workspace: Workspace) -> np.ndarray:
     """The rate, with the sky beside bright sources restored, and their flux from the counts."""
-    rate, variance = found.rate, found.variance
-    assert variance is not None
-    workspace.checkpoint()
+
+    def tile(rate: np.ndarray, variance: np.ndarray, *seen: np.ndarray) -> np.ndarray:
+        exposure = seen[1] if len(seen) > 1 else None
+        return _spared(replace(image, values=seen[0], exposure=exposure), rate, variance)
+
+    given = found.rate, found.variance, image.values, image.exposure
+    arrays = [array for array in given if array is not None]
+    reach = REACH + counts.REACH * (image.exposure is not None)
+    return workspace.blockwise(tile, arrays, Footprint.uniform(2, reach), _TILE_PIXELS)
+
+
+def _spared(image: Counts, rate: np.ndarray, variance: np.ndarray) -> np.ndarray:
     least = 0.03 / image.usual_exposure()
     typical = np.exp(local_mean(np.log(rate + least), _WIDEST))
+    if not (rate > _GLARE * typical).any():
+        return rate
     sky = weighted_mean(image, 1 - rising(rate / (_SOURCE * typical)))
     glaring = np.maximum(rate - _GLARE * np.maximum(typical, sky), 0)
-    if not glaring.any():
-        return rate
     source = local_mean(image.expected(glaring), _APERTURE)
     near = rising(source / (_GLARE_PHOTONS * (1 + image.expected(sky))))
     near = np.minimum(_SPREAD * local_mean(local_mean(near, _NEARBY), _NEARBY), 1)
     near *= near * (3 - 2 * near)  # No edge shows, on any stretch.
+    # The mean is no better than the estimate where the sky is uneven, or bright beside the glare.
+    uneven = local_mean(np.abs(sky - local_mean(sky, _NEARBY)), _APERTURE)
+    near /= 1 + np.square(np.minimum(uneven / (_EVEN * sky + TINY), 1e4))
+    near *= rising(_GLARE * local_mean(local_mean(glaring, _NEARBY), _NEARBY) / (sky + TINY))
     doubt = variance + 2 * sky / image.usual_exposure() + TINY  # Of an excess over the sky.
     doubt += np.square(_SPILL * local_mean(glaring, _APERTURE))
     stays = rising(np.square(np.maximum(rate - sky, 0)) / doubt)
