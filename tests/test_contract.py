@@ -30,6 +30,7 @@ FLAGS = {
 for name in ("denoise", "simulate", "score"):
     FLAGS[name] += " --bin --energy"
 FLAGS["denoise"] += " --crop --strength"
+FLAGS["denoise"] += " --device"
 FLAGS["denoise"] += " --despike --destripe --bad-pixels --fill --cfa"
 FLAGS["denoise"] += " --stack"
 DEFAULTS = {
@@ -72,6 +73,7 @@ SIGNATURES = {
 SIGNATURES["denoise"][1].update(unset("calibration progress"))
 SIGNATURES["denoise"][1].update(unset("background"))
 SIGNATURES["denoise"][1].update(strength=1, crop=None)
+SIGNATURES["denoise"][1].update(device="cpu")
 SIGNATURES["denoise"][1].update(unset("bad_pixels cfa"), fill=False, despike=False, destripe=False)
 SIGNATURES["fit"] = ("array", {})
 SIGNATURES["calibrate"] = ("array", unset("dark axes channel_axis"))

@@ -178,8 +178,8 @@ def test_thin_images_keep_to_the_memory_allowed(method, shape):
     denoise(counts[..., :40, :40], method=method)  # Compiling is not working memory.
     tracemalloc.start()
     try:
-        denoise(counts, method=method, max_memory="320MB")
-        assert tracemalloc.get_traced_memory()[1] < 320e6
+        denoise(counts, method=method, max_memory="100MB")
+        assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()
 

@@ -53,6 +53,7 @@ class Keywords:
     cfa: str | None = None
     strength: float = 1.0
     crop: str | tuple[slice, ...] | None = None
+    device: str = "cpu"
     jobs: int | None = None
     max_memory: int | str | None = None
     progress: Progress | None = None
@@ -112,6 +113,7 @@ class Keywords:
             destripe=bool(self.destripe),
             fill=bool(self.fill),
             cfa=self.cfa,
+            device=None if self.device == "cpu" else self.device,
             strength=check_number("strength", self.strength),
             crop=None if self.crop is None else Crop.of(self.crop),
         )

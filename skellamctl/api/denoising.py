@@ -51,6 +51,7 @@ def denoise(
     crop: str | tuple[slice, ...] | None = None,
     jobs: int | None = None,
     max_memory: int | str | None = None,
+    device: str = "cpu",
     progress: Progress | None = None,
 ) -> np.ndarray:
     """Remove photon noise from a signal, an image or a stack.
@@ -110,6 +111,8 @@ def denoise(
         Threads; all cores by default. The result does not depend on it.
     max_memory : int or str, optional
         Working memory, such as ``"500MB"``, besides the input and the result.
+    device : {"cpu", "cuda", "coreml", "directml"}
+        Where the network runs, if onnxruntime was built for it.
     progress : callable, optional
         Called with the share that is done, which never falls and ends with 1, from one thread at
         a time. Whatever it raises stops the work, and is raised here.
@@ -169,6 +172,7 @@ def denoise(
         crop=crop,
         jobs=jobs,
         max_memory=max_memory,
+        device=device,
         progress=progress,
     )
     data, options = given.acquisition(array), given.options()

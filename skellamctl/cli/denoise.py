@@ -10,6 +10,7 @@ from skellamctl.cli import options
 from skellamctl.cli.options import FILE, NAME, Parsed, number, option
 from skellamctl.cli.session import Session, destination_of, reading_of, take, usage
 from skellamctl.model.errors import check_number
+from skellamctl.runtime.devices import CPU, DEVICES
 
 _TYPES = ("same", "uint8", "uint16", "uint32", "int16", "int32", "float32", "float64")
 
@@ -77,6 +78,13 @@ def _offset(text: str) -> float | Path:
     type=number("s"),
     default=1.0,
     help="The share of the estimated noise that is taken away, from 0 to 1.  [default: 1]",
+)
+@option(
+    "Method",
+    "--device",
+    type=click.Choice(DEVICES, case_sensitive=False),
+    callback=lambda _, __, name: None if name == CPU else name,
+    help="Where the network runs, if onnxruntime was built for it.  [default: cpu]",
 )
 @option(
     "Detector",
@@ -182,7 +190,7 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
     with usage():
         settings = Options(
             detector=known,
-            **take(given, "method levels prior transform along strength crop"),
+            **take(given, "method levels prior transform along strength crop device"),
             **take(given, "despike destripe fill cfa"),
         )
         Destination(given["uncertainty"]).check(inputs)

@@ -9,6 +9,7 @@ from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError, check_number
 from skellamctl.model.image import Window
 from skellamctl.model.layout import Layout
+from skellamctl.runtime import devices
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,13 @@ class Options:
     destripe: bool = False
     fill: bool = False
     cfa: str | None = None  # The colours of a mosaic's first 2x2 pixels, row by row.
+    device: str | None = None  # None for the processor.
 
     def __post_init__(self) -> None:
         find_method(self.method).check_options(self.levels, self.prior, self.transform)
         prior_exponent(self.prior)
+        if self.device is not None:
+            devices.check(self.device)
         if not 0 <= check_number("strength", self.strength) <= 1:
             raise SkellamError(f"strength must be from 0 to 1, not {self.strength}")
         if self.cfa is not None and not re.fullmatch("[RGBCMYWE]{4}", str(self.cfa).upper()):

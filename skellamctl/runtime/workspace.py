@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skellamctl.model.image import Window, whole
+from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.threads import parallel_map, thread_count
 from skellamctl.runtime.tiling import Footprint, tile_size, windows, within
 
@@ -16,8 +17,9 @@ def _carry_on() -> None:
 
 @dataclass(frozen=True)
 class Workspace:
-    growth: float = 1.0  # With memory to spare, tiles may be this much larger, and waste less halo.
+    growth: float = 1.0  # Of the stages' tiles: larger ones waste less halo, and take more memory.
     checkpoint: Callable[[], None] = _carry_on  # Called before each tile; raises to cancel.
+    device: str = CPU  # For the network. Another may round differently.
 
     def blockwise(
         self,

@@ -19,7 +19,8 @@ _CACHED_PIXELS = 2**18  # A tile this small stays in the processor's cache.
 _BASE_BYTES, _WEIGHT_BYTES, _UNCERTAINTY_BYTES = 12, 20, 28
 _MOST_STAGE_BYTES = 400  # A pixel, for an image smaller than the tiles that stages cut.
 _STAGES_SHARE = 0.7  # Of the memory, at most; the rest holds the tile.
-_GROWTH = 2.2  # Of those stages' tiles, where even then they take no more than the rest would.
+_GROWTH = 3.0  # Of those stages' tiles, where even then they take no more than the rest would.
+_LEAST_GROWTH = 0.25  # Where memory is short. Any smaller, and their tiles would be all halo.
 _LEANEST = "sh"  # The method to suggest when memory is short.
 _EFFICIENT_SIDE = 10  # Times the reach: beyond that a larger tile saves little halo.
 
@@ -51,6 +52,8 @@ def schedule(
     memory -= per_block
     threads = min(max(int(_STAGES_SHARE * memory / max(per_thread, 1)), 1), thread_count())
     growth = _GROWTH if 0 < _GROWTH * threads * per_thread < (1 - _STAGES_SHARE) * memory else 1
+    if len(plan.along) == 2 and per_thread > _STAGES_SHARE * memory:
+        growth = max((1 - _STAGES_SHARE) * memory / per_thread, _LEAST_GROWTH)
     pixels = (memory - threads * per_thread * growth) / per_pixel
     efficient = footprint.pixels_held(
         [(_EFFICIENT_SIDE - 2) * r + 1 for r in footprint.halo], shape
@@ -64,7 +67,7 @@ def schedule(
     size = tile_size(extent, footprint, min(pixels / together, ample), chunks)
     needed = footprint.pixels_held(size, shape)
     if needed > max(pixels, 0):
-        least = max(needed * per_pixel / (1 - _STAGES_SHARE), per_thread / _STAGES_SHARE)
+        least = max(needed * per_pixel / (1 - _STAGES_SHARE), growth * per_thread / _STAGES_SHARE)
         other_way = (
             "lower --levels" if plan.method.name == _LEANEST else f"choose method {_LEANEST}"
         )

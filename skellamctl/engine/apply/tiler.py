@@ -134,7 +134,7 @@ class Tiler:
     def _stream(self, sink: Sink, inside: Window, frame: Window, advance: Advance) -> Totals:
         """Write what lies `inside` of the spectral cube at `frame`."""
         plan, fitted = self.plan, self.plan.fit_at(frame)
-        workspace = Workspace(checkpoint=partial(advance, 0))
+        workspace = Workspace(checkpoint=partial(advance, 0), device=plan.device)
         cube = cubes.cube_at(self.data, plan, frame, workspace)
         assert fitted.streaming is not None
 
@@ -187,7 +187,7 @@ class Tiler:
         on_file = not chunks and not isinstance(sink, np.ndarray)
         blocks = footprint.tiles(inside, rows if few and on_file else size)
         sinks = [sink] if errors is None else [sink, errors]
-        workspace = Workspace(shared.growth, partial(advance, 0))
+        workspace = Workspace(shared.growth, partial(advance, 0), self.plan.device)
 
         def write(block: Window) -> Totals:
             layers, totals = self._block(block, size, footprint, workspace, errors is not None)

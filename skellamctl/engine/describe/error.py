@@ -148,7 +148,10 @@ def estimate_error(
         if result is not None and all(window[a] == layout.photons[a] for a in plan.along):
             rate = np.nan_to_num(units.rate(smoothing_view(result[window], plan.along)))
         else:
-            rate = plan.fit_at(window).apply(seen, workspace).rate
+            found = plan.fit_at(window).apply(seen, workspace)
+            if found.sensitivity is not None:
+                return ErrorSums.of(seen, found, weight)
+            rate = found.rate
         removed, disturbed = _probed(plan, window, seen, 0, _GENTLE_SHARE, workspace)
         exposure = 1.0 if seen.weight is None else seen.weight + _UNEXPOSED
         sensitivity = removed * (rate - disturbed.rate) / (_GENTLE_SHARE * exposure)

@@ -13,6 +13,7 @@ from skellamctl.estimators.interface import Fitted, Settings
 from skellamctl.estimators.registry import find_method, prior_exponent
 from skellamctl.model.image import Window
 from skellamctl.noise.calibration.fitting import DetectorFit
+from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
@@ -56,7 +57,7 @@ def make_plan(
     data: Acquisition, options: Options, detector_fits: list[DetectorFit], workspace: Workspace
 ) -> Plan:
     choices, method = axes.smoothing_choices(data.layout, options), find_method(options.method)
-    apart = Plan(method, choices[0], detector_fits)
+    apart = Plan(method, choices[0], detector_fits, device=options.device or CPU)
     if axes.is_cube(data.layout, options, choices[-1]):
         cube = _fitted(data, options, replace(apart, along=choices.pop()), workspace)
         fit_alone = partial(_fit, data, options, apart, workspace)

@@ -12,6 +12,7 @@ from skellamctl.model.detector import Detector
 from skellamctl.model.image import Window
 from skellamctl.noise import exposure
 from skellamctl.noise.calibration.fitting import DetectorFit
+from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.tiling import Footprint
 
 _SAMPLE_PIXELS = 2**18  # Enough to know a risk to a few percent.
@@ -30,6 +31,7 @@ class Plan:
     fixed: tuple[int, ...] = ()  # There is one fit for each index along these axes.
     fits: dict[tuple[int, ...], Fitted] = field(default_factory=dict)
     strength: float = 1.0  # The share of the noise that `fits` take away.
+    device: str = CPU  # Where it is applied. A fit's patches are too small to gain by another.
 
     @property
     def detectors(self) -> list[Detector]:

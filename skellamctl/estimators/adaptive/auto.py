@@ -5,8 +5,7 @@ from functools import partial
 
 from skellamctl.estimators.adaptive import context, learned, one_pass
 from skellamctl.estimators.adaptive.candidates import effective_photons
-from skellamctl.estimators.adaptive.spectra import fitting as spectra
-from skellamctl.estimators.adaptive.strategies import fit_axes
+from skellamctl.estimators.adaptive.strategies import fit_axes, fit_spectra
 from skellamctl.estimators.adaptive.tuning import Tuner
 from skellamctl.estimators.interface import Fitted, Sample, Settings
 
@@ -40,4 +39,4 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     return context.fit(name, sample, settings)
 
 
-fit_cubes = partial(spectra.fit, _fit_plane_or_many)
+fit_cubes = partial(fit_spectra, _fit_plane_or_many)

@@ -13,8 +13,7 @@ from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.estimators.adaptive.flux import reconcile
 from skellamctl.estimators.adaptive.gating import Field, Gating, ProbedField
 from skellamctl.estimators.adaptive.learned import DARK, DIM
-from skellamctl.estimators.adaptive.spectra import fitting as spectra
-from skellamctl.estimators.adaptive.strategies import fit_axes
+from skellamctl.estimators.adaptive.strategies import fit_axes, fit_spectra
 from skellamctl.estimators.adaptive.tuning import Tuner
 from skellamctl.estimators.interface import Estimate, Fitted, OnEvenCounts, Sample, Settings
 from skellamctl.runtime.tiling import Footprint
@@ -127,4 +126,4 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     )
 
 
-fit_cubes = partial(spectra.fit, fit_plane)
+fit_cubes = partial(fit_spectra, fit_plane)

@@ -5,27 +5,35 @@ A strategy is ``fit(fit_rest, sample, settings) -> Fitted``, for the first of ``
 to it and ``settings.rest``. So strategies nest, and the innermost is given a plane's estimator.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import import_module
 
-from skellamctl.estimators.adaptive.channels import sharing
-from skellamctl.estimators.adaptive.stacks import movies, volumes
+from skellamctl.estimators.cube import Cube
 from skellamctl.estimators.interface import Fit, Fitted, Sample, Settings
 
-Strategy = Callable[[Fit, Sample, Settings], Fitted]
-
-_STRATEGIES: dict[str, Strategy] = {
-    "C": sharing.fit,
-    "S": sharing.fit,
-    "T": movies.fit,
-    "Z": volumes.fit,
-    "Q": volumes.fit,
+# Each is loaded when it is needed: together they take longer to load than a plane to denoise.
+_STRATEGIES = {
+    "C": "channels.sharing",
+    "S": "channels.sharing",
+    "T": "stacks.movies",
+    "Z": "stacks.volumes",
+    "Q": "stacks.volumes",
+    "E": "spectra.fitting",
 }
+
+
+def _strategy(axis: str) -> Callable[..., Fitted]:
+    return import_module(f"{__package__}.{_STRATEGIES[axis]}").fit
+
+
+def fit_spectra(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
+    """A spectrum is too deep for a sample of patches, so its strategy reads whole cubes."""
+    return _strategy("E")(fit_plane, cubes, settings)
 
 
 def fit_axes(fit_plane: Fit, sample: Sample, settings: Settings) -> Fitted:
     """An estimator for two axes or more."""
     if len(settings.shape) == 2:
         return fit_plane(sample, settings)
-    strategy = _STRATEGIES[settings.axes[:1] or "Q"]
-    return strategy(partial(fit_axes, fit_plane), sample, settings)
+    return _strategy(settings.axes[:1] or "Q")(partial(fit_axes, fit_plane), sample, settings)
