@@ -84,6 +84,47 @@ def test_a_reconstruction_in_empty_space(rng):
     assert detector.correlation == pytest.approx((0.44, 0.44), abs=0.08)
 
 
+@pytest.mark.parametrize(
+    ("width", "correlation", "chance"), [(0.5, 0.26, 0.1), (0.8, 0.67, 0.04), (1.1, 0.81, 0.03)]
+)
+@pytest.mark.parametrize("stars", [0, 25])
+def test_filtered_noise_is_measured_whole(width, correlation, chance, stars, rng):
+    light = RAMP.copy()
+    light[tuple(rng.integers(128, size=(2, stars)))] += 300
+    pixels, blurred = (
+        ndimage.gaussian_filter(a * 40.0, width) for a in (rng.poisson(light), light)
+    )
+    fit, passed = found(pixels), np.mean((pixels - blurred) ** 2) / blurred.mean()
+    assert fit.holds and fit.detector.variance_at(400) == pytest.approx(400 * passed, rel=0.2)
+    assert fit.detector.correlation == pytest.approx((correlation,) * 2, abs=chance)
+
+
+def test_a_filtered_crowd_is_not_taken_for_filtered_noise(rng):
+    light = 10 + (rng.random(X.shape) < 0.05) * 100 * (1 + rng.pareto(1.5, X.shape))
+    fit = found(ndimage.gaussian_filter(rng.poisson(light) * 1.0, 0.9))
+    assert fit.detector.variance_at(10) < 10 * 0.1 and not fit.holds
+
+
+@pytest.mark.parametrize("peak", [30, 3000])
+def test_sharp_sources_on_black_are_counts(peak, rng):
+    centres = rng.random((256, 256)) < 0.002
+    light = peak * ndimage.binary_dilation(centres, iterations=3) * rng.random(centres.shape) ** 2
+    fit = found(rng.poisson(light))
+    assert fit.detector.source == "counts" and fit.holds and not fit.cautions
+
+
+def test_an_offset_that_matches_the_noise_at_one_level_is_not_counts(rng):
+    light = np.tile(np.where(X < 40, 0.5, np.where(X < 116, 4, 7)), (2, 1))
+    assert (
+        found(np.rint(5 * rng.poisson(light) + rng.normal(125, 8, light.shape))).detector.gain > 3
+    )
+
+
+def test_faint_stars_do_not_pass_for_large_photons(rng):
+    light = 10 + ndimage.gaussian_filter((rng.random(X.shape) < 0.001) * 70.0, 0.5)
+    assert 1.5 < found(camera(rng, light)).detector.gain < 6
+
+
 def test_scattered_gaps_leave_enough_to_measure(rng):
     frame = camera(rng, RAMP)
     frame[rng.random(X.shape) < 0.1] = np.nan

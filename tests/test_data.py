@@ -94,4 +94,21 @@ def test_every_ordinary_file_is_denoised(cli, data):
 @pytest.mark.parametrize("seed", range(3))
 def test_bright_counts_on_black_keep_gain_one(data, seed):
     counts = simulate(iio.imread(data / "poisson_set/spots.png"), snr_db=20, seed=seed).counts
+    report = fit(counts, method="sh").report
+    assert (report["gain"], report["warnings"]) == (1, [])
+
+
+def test_a_sharp_photograph_keeps_gain_one(data):
+    counts = simulate(iio.imread(data / "paper/fingerprint.png"), snr_db=30).counts
     assert fit(counts, method="sh").report["gain"] == 1
+
+
+@pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
+@pytest.mark.parametrize("colour", "bgr")
+def test_demosaiced_noise_is_measured_whole(data, colour):
+    raw, mean = (
+        iio.imread(data / f"real/fmd_widefield_bpae_{colour}_{k}.png") for k in ("raw", "gt")
+    )
+    found, dim = fit(raw, method="sh").report, mean < np.quantile(mean, 0.75)
+    variance = found["gain"] * (mean[dim].mean() - found["offset"]) + found["read_noise"] ** 2
+    assert variance == pytest.approx((raw - 1.0 * mean)[dim].var(), rel=0.2)

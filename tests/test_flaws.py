@@ -49,6 +49,28 @@ def test_zero_fill_stays_and_has_no_say(inside, sky, rng):
     np.testing.assert_array_equal(estimate[inside], run(frame, mask=inside)[0][inside])
 
 
+def test_noise_that_is_cut_at_zero_leaves_no_glow(rng):
+    light = np.where(X < 80, 0.2, 20)
+    frame = np.maximum(camera(rng, light, read_noise=7) - 400.0, 0).astype(np.uint16)
+    estimate, said = run(frame)
+    assert frame[:, :70].mean() > 2.8 and "clipped at zero" in said
+    assert estimate[:, :70].mean() == pytest.approx(0.6, abs=0.4)
+    assert estimate[:, 90:].mean() == pytest.approx(60, rel=0.01)
+    assert run(frame, read_noise=0)[0].mean() == pytest.approx(frame.mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize("spread", [0.01, 0.3, 1])
+def test_zeros_that_mean_no_photons_stay_zeros(spread, rng):
+    frame = np.rint(rng.gamma(rng.poisson(LIGHT / 5) / spread + 1e-9, 20 * spread))
+    estimate, said = run(frame)
+    assert "clipped" not in said and estimate.mean() == pytest.approx(frame.mean(), rel=1e-3)
+
+
+def test_fill_is_found_where_the_fitted_offset_is_zero(rng):
+    frame = np.rint(rng.normal(700, 65, X.shape)) * (X > 5)
+    assert not run(frame)[0][:, :6].any()
+
+
 def test_an_interpolated_rim_is_fill_too(rng):
     frame = camera(rng) * np.clip(X - 5.5, 0, 1)
     estimate = run(frame)[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from skellamctl.core.haar import local_mean
 from skellamctl.engine.input import sampling
-from skellamctl.engine.input.acquisition import Acquisition, read_values
+from skellamctl.engine.input.acquisition import Acquisition, Overlay, read_values
 from skellamctl.engine.inspect import sensor
 from skellamctl.model.detector import FIELDS, Detector, DetectorOptions, SensorMaps, per_channel
 from skellamctl.model.errors import SkellamError
@@ -23,6 +23,7 @@ from skellamctl.noise.calibration.fitting import (
 )
 from skellamctl.noise.calibration.frames import measure_darks, temporal_points
 from skellamctl.noise.calibration.line import misfit
+from skellamctl.noise.flaws.clipping import value_of_zeros
 from skellamctl.noise.mosaic import sites
 
 _BUDGET = sampling.Budget(2**18, 64)
@@ -122,6 +123,22 @@ def calibrate_channels(
             done[key] = fit
         detector_fits.append(done[key])
     return detector_fits
+
+
+def with_zeros_unclipped(data: Acquisition, detector_fits: Sequence[DetectorFit]) -> Acquisition:
+    """With what the zeros stand for, in each channel whose read noise was cut off there."""
+    layout = data.layout
+    if len(detector_fits) > _MOST_COLOURS or layout.alpha:
+        return data
+    shape = [n if axis in layout.channel_axes else 1 for axis, n in enumerate(layout.shape)]
+    values = [
+        0 if fit.detector.source == "counts" else value_of_zeros(_patches(data, own, layout.plane))
+        for own, fit in zip(_channels(data), detector_fits, strict=True)
+    ]
+    if not any(values):
+        return data
+    below = np.array(values, np.float32).reshape(shape)
+    return replace(data, clipped=Overlay(below, tuple(range(below.ndim))))
 
 
 def with_points(data: Acquisition, detector_fits: Sequence[DetectorFit]) -> list[DetectorFit]:

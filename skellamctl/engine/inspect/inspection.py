@@ -65,9 +65,9 @@ def _possible(markers: Markers, detectors: Sequence[Detector]) -> Markers:
     def is_dark(value: float, detector: Detector) -> bool:
         if detector.source == "counts":
             return value == 0
-        # Without light, a fitted detector is only known to give nothing but its offset.
-        spread = 0 if detector.source == "fit" else 4 * detector.read_noise
-        return abs(value - detector.offset) <= spread
+        if detector.source == "fit":  # Its offset and read noise may stand for each other.
+            return value == detector.offset and detector.read_noise < detector.gain
+        return abs(value - detector.offset) <= 4 * detector.read_noise
 
     values = tuple(v for v in markers.values if not any(is_dark(v, d) for d in detectors))
     low = any(value <= 0 for value in values)
@@ -179,6 +179,15 @@ def inspect(
         keeps_saturated=bool(flaws.markers.saturated) and not defined and data.exposure is None,
     )
     data = replace(data, flaws=flaws)
+    if flaws.markers.ends_at_zero and not counting and not defined and stated.read_noise != 0:
+        data = calibration.with_zeros_unclipped(data, fits)
+    if data.clipped is not None:
+        fits = known or calibration.calibrate_channels(data, stated, pooled)
+        detectors = [fit.detector for fit in fits]
+        notes.append(
+            "clipped at zero: the noise is cut off there, so the dark is corrected downwards; "
+            "if zero means no photons, give --read-noise 0"
+        )
     if not counting and not defined and data.read_variance is None:
         data, fits = _with_noisy_pixels(data, fits, None if known else stated)
         detectors = [fit.detector for fit in fits]

@@ -3,6 +3,7 @@
 A block's high frequencies hold the noise, and its middle ones tell whether it also holds texture.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -22,6 +23,8 @@ _CHANCE = 3.0  # Standard errors.
 _OUTLIER = 5.0  # Times the upper quartile of like blocks' power: a spike, even among few photons.
 _WHITE = 1.15  # All frequencies over the high ones, where the scene adds next to nothing.
 _LEAST_GROUP = 8
+_EVEN = 2.0  # Upper over lower quartile of like blocks' power. Noise has 1.5, and sources far more.
+_TALLEST = 4.0, 10.0  # Deviations, and photons more: no noise stands so high above a block's mean.
 # The share of the middle frequencies' excess that texture typically puts into the high ones, the
 # excess beyond which that grows no more, and what may be there unseen.
 _SPILL, _MOST_EXCESS, _UNSEEN = 0.1, 3.0, 0.03
@@ -177,12 +180,13 @@ def block_points(blocks: Blocks) -> NoisePoints:
     rows, columns = [], (brightness, blocks.high, blocks.middle, blocks.bands[:, 3])
     for members in by_brightness(np.where(alike, blocks.around, blocks.mean), _LEAST_GROUP):
         flat = _without_texture(blocks, members)
-        rows.append([len(flat), *(column[flat].mean() for column in columns)])
-    count, mean, high, middle, corner = np.transpose(rows)
+        lower, upper = np.quantile(blocks.high[members], (0.25, 0.75))
+        rows.append([len(flat), upper / lower, *(column[flat].mean() for column in columns)])
+    count, spread, mean, high, middle, corner = np.transpose(rows)
     # Smooth shapes fill the middle frequencies and never reach the high ones, which stay level.
     reaching = _UNSEEN + 2 * np.maximum(high / np.maximum(corner, _ROUNDING * high) - 1, 0)
     texture = np.minimum(_SPILL * np.clip(middle / high - 1, 0, _MOST_EXCESS), reaching)
-    return NoisePoints(mean, high, count * blocks.freedom, texture, corner)
+    return NoisePoints(mean, high, count * blocks.freedom, texture, corner, spread < _EVEN)
 
 
 def dark_skew(blocks: Blocks) -> tuple[float, float, int]:
@@ -195,16 +199,24 @@ def dark_skew(blocks: Blocks) -> tuple[float, float, int]:
     return float(blocks.mean[darker].mean()), cubes * size**2 / (size - 1) / (size - 2), values.size
 
 
-def gain_by_skew(blocks: Blocks) -> float:
-    """The third moment over the second, in the darker blocks: the size of a photon, if no less.
+def gain_by_skew(blocks: Blocks) -> tuple[float, float]:
+    """The least and the most that the third moment over the second can be, in the darker blocks.
 
-    0 if that may be chance, or the scene's.
+    That is the size of a photon, less where there is read noise. The scene may leave it open.
     """
     darker = np.argsort(blocks.around)[: max(len(blocks) // 2, 1)]
     darker = darker[blocks.high[darker] <= _OUTLIER * np.quantile(blocks.high[darker], 0.75)]
     values = blocks.values[darker].astype(float)
     values -= values.mean(1, keepdims=True)
-    squares, cubes = np.mean(values**2), np.mean(values**3)
-    white = squares < _WHITE * blocks.high[darker].mean()
-    certain = cubes > 2 * _CHANCE * np.sqrt(6 * squares**3 / values.size)
-    return float(cubes / squares) if white and certain else 0.0
+    squares, cubes = np.mean(values**2, 1), np.mean(values**3, 1)
+    # Photons skew every block, and stars a few.
+    usual = math.sqrt(np.median(squares)), max(np.median(cubes / squares), 0)
+    starless = values.max(1) <= np.dot(_TALLEST, usual)
+    if not starless.any():
+        return 0.0, math.inf
+    variance = squares[starless].mean()
+    if variance > _WHITE * blocks.high[darker[starless]].mean():
+        return 0.0, math.inf
+    gain = float(cubes[starless].mean() / variance)
+    error = math.sqrt(6 * variance / values[starless].size)
+    return gain * (gain > 2 * _CHANCE * error), max(gain, 0) + error

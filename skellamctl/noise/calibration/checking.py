@@ -18,6 +18,7 @@ _MOST_TEXTURE = 1.5  # Times the noise: what texture may add to those blocks' hi
 _FROM_LOW = 0.05  # Of an edge's low-frequency power, which reaches the high frequencies.
 _WHITE = 2.0  # Middle frequencies over the noise, in blocks that leave no doubt of it.
 _MANY_PHOTONS = 8  # From which an offset and read noise can pass for a level of light.
+_PEDESTAL = 50  # Photons in the darkest block, which may well be a camera's offset.
 _CLEAR, _FEWEST_CLEAR = 6.0, 10  # Standard errors above that level, and blocks that lie there.
 _FAR, _PLAIN = 1.8, 0.15  # Times the noise; and a share of texture that cannot explain as much.
 _GOOD_PART = 0.15
@@ -66,8 +67,11 @@ def judge(blocks: Blocks, detector: Detector, beyond_doubt: bool = False) -> Ver
     lit = np.flatnonzero(noise > 0)
     if len(lit) < 0.5 * len(noise):
         return Verdict.LESS
-    level = float(np.partition(noise[lit], len(lit) // 2)[len(lit) // 2])
-    groups = [(lit, _SLACK), (lit[noise[lit] <= level], _DARK_SLACK)]
+    ranks = [0, len(lit) // 4, len(lit) // 2]
+    least, low, level = np.partition(noise[lit], ranks)[ranks].tolist()
+    # An offset shows most in the darkest blocks; but few photons there are hard to measure.
+    dark, slack = (low, _SLACK) if least > _PEDESTAL * detector.gain**2 else (level, _DARK_SLACK)
+    groups = [(lit, _SLACK), (lit[noise[lit] <= dark], slack)]
     if level > _MANY_PHOTONS * detector.gain**2:
         # A camera's offset can match its read noise by chance; what stands clear of it then does
         # not. Unresolved stars would not either, but they are no evidence against counts.

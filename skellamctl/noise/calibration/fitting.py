@@ -22,10 +22,14 @@ from skellamctl.noise.calibration.blocks import (
     gain_by_skew,
 )
 from skellamctl.noise.calibration.checking import Verdict, explained_share
-from skellamctl.noise.calibration.correlation import STRONG, neighbour_correlation
+from skellamctl.noise.calibration.correlation import (
+    STRONG,
+    measure_resampled,
+    neighbour_correlation,
+)
 from skellamctl.noise.calibration.periodic import measure_under_peaks
 from skellamctl.noise.calibration.points import NoisePoints, quantile
-from skellamctl.noise.calibration.sky import Sky, measure_sky
+from skellamctl.noise.calibration.sky import Sky, may_be_counted_on_black, measure_sky
 
 Patches = Sequence[np.ndarray]
 
@@ -33,7 +37,8 @@ _CLEARLY_LESS = 0.85  # Of the blocks' variance, to which two measurements agree
 _NOTABLE_CORRELATION = 0.1
 _POOR_FIT, _WRONG_STATEMENT = 0.2, 0.35  # Misfits; a user's own figures get more room.
 _FEW_PIXELS = 500  # Degrees of freedom, which give a variance to 6%.
-_NEARLY_ALL = 0.95
+_PLAINLY_FILTERED = 0.45  # A correlation that would show in the darkest gaps as well.
+_NEARLY_ALL, _MOST, _HALF, _FEW = 0.95, 0.8, 0.5, 1 / 3
 _SOME = 0.25  # Of the pixels: where the line is kept below the noise, or counts explain it.
 _NEAR = 2.0  # Times the noise of counts: where nothing else fits, that is near enough.
 _FAINT_SOURCES = 1.3  # What the sources that are too faint to avoid add to the sky's variance.
@@ -55,17 +60,25 @@ class _Evidence:
     points: NoisePoints
     correlation: Correlation = (0.0, 0.0)
     ignores_scene: bool = False  # No fine structure can have entered it.
+    floor: NoisePoints | None = None  # Under noise that seems resampled: what is surely white.
+    even_share: float = 1.0  # Of the levels. Noise is even, and sources come in patches.
 
 
 def _from_blocks(blocks: Blocks) -> _Evidence:
     points = block_points(blocks)
     correlation, boost = neighbour_correlation(blocks, points)
-    if any(correlation):
-        return _Evidence(replace(points, variance=points.variance * boost, texture=0), correlation)
-    # White noise is level, so whatever falls towards the highest frequencies is texture.
     finest = points.at_finest
-    falls = finest.variance < points.variance * (1 - 3 * np.sqrt(2 / finest.freedom))
-    return _Evidence(replace(points, variance=np.where(falls, finest.variance, points.variance)))
+    if min(correlation) > STRONG:
+        points, correlation = measure_resampled(blocks, points)
+        kept = points if points.even_share < _FEW else points.where_even
+        return _Evidence(kept, correlation, floor=finest, even_share=points.even_share)
+    if any(correlation):
+        points = replace(points, variance=points.variance * boost, texture=0)
+    else:
+        # White noise is level, so whatever falls towards the highest frequencies is texture.
+        falls = finest.variance < points.variance * (1 - 3 * np.sqrt(2 / finest.freedom))
+        points = replace(points, variance=np.where(falls, finest.variance, points.variance))
+    return _Evidence(points, correlation, even_share=points.even_share)
 
 
 def _least_noise(patches: Patches, blocks: Blocks, pairs: Patches) -> _Evidence:
@@ -89,7 +102,9 @@ def _least_noise(patches: Patches, blocks: Blocks, pairs: Patches) -> _Evidence:
 def _is_crowded(evidence: _Evidence, sky: Sky | None) -> bool:
     """Sparse events that are wider than the noise between them have come through the optics."""
     wide = min(evidence.correlation) > _NOTABLE_CORRELATION and not evidence.ignores_scene
-    return sky is not None and sky.is_quiet and sky.is_white and wide
+    # Dim noise that is slightly filtered has quiet, white gaps too, but is even.
+    sources = evidence.even_share < _MOST or min(evidence.correlation) > _PLAINLY_FILTERED
+    return sky is not None and sky.is_quiet and sky.is_white and wide and sources
 
 
 def _explains(detector: Detector, verdict: Verdict, evidence: _Evidence, sky: Sky | None) -> bool:
@@ -100,7 +115,9 @@ def _explains(detector: Detector, verdict: Verdict, evidence: _Evidence, sky: Sk
         if (dim or crowded) and checking.is_near(sky.points, detector, room):
             return True
     if max(evidence.correlation) > STRONG:  # Or a smooth texture, over this noise as a floor.
-        return explained_share(evidence.points.at_finest, detector) > _NEARLY_ALL
+        floor = evidence.floor or evidence.points.at_finest
+        room = _GRAIN if verdict == Verdict.TEXTURED else 1
+        return explained_share(floor, detector, room) > _NEARLY_ALL
     if verdict == Verdict.TEXTURED and not evidence.ignores_scene:
         return not checking.has_level_excess(evidence.points, detector)
     return explained_share(evidence.points, detector) > _NEARLY_ALL
@@ -173,9 +190,8 @@ def _fitted(
             detector = line.split_by_skew(detector, *dark_skew(blocks))
         detector = line.split_by_darkest(detector, span[0], float(evidence.points.mean.min()))
     fit = _checked(replace(detector, correlation=evidence.correlation), evidence.points, True)
-    if not fit.holds and min(evidence.correlation) > STRONG:
+    if (evidence.even_share < _FEW or not fit.holds) and (finest := evidence.floor) is not None:
         # Then the scene has likely passed for noise. Only the very finest detail surely is noise.
-        finest = evidence.points.at_finest
         cause = "fine structure hides the noise, so little of it is removed"
         least = line.fit_line(finest, span, offset, read_noise)
         return DetectorFit(_checked(least, finest, True).detector, finest, _poor_fit(cause), False)
@@ -240,9 +256,6 @@ def calibrate_image(
             return DetectorFit(detector)
     evidence, sky = _least_noise(patches, blocks, [p / unit for p in pairs()]), measure_sky(blocks)
     measured = [evidence.points, *([sky.points] if sky else [])]
-    # Beside sources on black, a measurement can fall short of true counts. So these stay in
-    # reserve, for when nothing else fits.
-    possible = [detector for detector, verdict in verdicts.items() if verdict != Verdict.LESS]
     verdicts = {
         detector: verdict
         for detector, verdict in verdicts.items()
@@ -266,7 +279,11 @@ def calibrate_image(
         if level and checking.is_near(evidence.points.in_units(unit), detector, _GRAIN):
             return DetectorFit(detector)
     if not gain and not fit.holds:
-        for detector in possible:
+        # True black rules out an offset and read noise, and whole numbers then any other gain.
+        unmeasured = evidence.even_share < _HALF and step and not (offset or read_noise)
+        if unmeasured and may_be_counted_on_black(patches, blocks, step / unit):
+            return DetectorFit(plain[-1])
+        for detector in verdicts:
             near = any(explained_share(p.in_units(unit), detector, _NEAR) for p in measured)
             if near or fit.detector.gain < detector.gain:
                 cause = "fine structure hides the noise, which is taken for that of plain counts"

@@ -25,6 +25,8 @@ _ROUNDS = 8
 _DOUBT = 0.5  # Of a slope that is guessed from the darkest pixels.
 _BELOW_DARKEST = 0.1  # Of the span: where that guess puts the level of no light.
 _EXCESS_SKEW = 1.2  # Between that of counts, 1, and that of an EMCCD, 1.5.
+_LIGHT_SHARE = 0.7  # Of the variance, as a rule. The rest is read noise, which has no skew.
+_LEAST_GUESS = 1 / 3  # No skew may also mean that read noise swamps the photons.
 _STEADY_SHARE = 0.3  # Of the dark's variance, from which the skew's evidence of read noise counts.
 _CHANCE = 4.0  # Standard errors.
 
@@ -67,18 +69,19 @@ def fit_line(
     offset: float | None,
     read_noise: float | None,
     steepest: float = math.inf,
-    by_skew: float = 0.0,
+    by_skew: tuple[float, float] = (0.0, math.inf),
 ) -> Detector:
     """The detector that explains `points`, holding to an offset or read noise that is known.
 
     Where the points hardly differ in brightness, the darkest pixels are taken to hold few photons,
-    as they do in a dim image, unless the gain `by_skew` is more.
+    as they do in a dim image, unless the bounds on the gain `by_skew` say otherwise.
     """
     mean, variance, (darkest, brightest) = points.mean, points.variance, span
     level, typical = float(np.median(mean)), float(np.median(variance))
     width = max(brightest - darkest, math.sqrt(typical))
     guess = typical / (max(level - darkest, 0) + _BELOW_DARKEST * width)
-    guess = max(guess, by_skew / _EXCESS_SKEW)
+    least, most = by_skew[0] / _EXCESS_SKEW, max(by_skew[1] / _LIGHT_SHARE, guess * _LEAST_GUESS)
+    guess = min(max(guess, least), most)
     slope, at_level = _regress(np.c_[mean - level, np.ones(len(mean))], variance, points, guess)
     at_level = max(at_level, 0.5 * typical)
     # A level line would mean endless photons; this one is as good within the image's range.

@@ -6,6 +6,7 @@ import numpy as np
 
 _FINEST_SHARE = 10 / 28  # Of the high frequencies in a block.
 _GROUPS = 14
+_GAUSSIAN_KURTOSIS = 3
 _TOP_SPLITS = 5  # The brightest group spans the widest range, so it is halved this often.
 
 
@@ -18,6 +19,7 @@ class NoisePoints:
     freedom: np.ndarray  # The degrees of freedom behind each variance.
     texture: np.ndarray | float = 0.0  # The share of each variance that may be the image's own.
     finest: np.ndarray | None = None  # The variance by the very highest frequencies alone.
+    even: np.ndarray | bool = True  # The blocks behind it are as alike as those of noise are.
 
     @property
     def typical(self) -> float:
@@ -29,6 +31,18 @@ class NoisePoints:
         if self.finest is None:
             return self
         return NoisePoints(self.mean, self.finest, self.freedom * _FINEST_SHARE)
+
+    @property
+    def even_share(self) -> float:
+        return float(np.mean(np.broadcast_to(self.even, self.mean.shape)))
+
+    @property
+    def where_even(self) -> "NoisePoints":
+        """Those that show no sources; or all, if none is free of them."""
+        if not (kept := np.broadcast_to(self.even, self.mean.shape)).any():
+            return self
+        texture = np.broadcast_to(self.texture, kept.shape)
+        return NoisePoints(self.mean[kept], self.variance[kept], self.freedom[kept], texture[kept])
 
     def in_units(self, unit: float) -> "NoisePoints":
         return NoisePoints(self.mean * unit, self.variance * unit**2, self.freedom, self.texture)
@@ -59,10 +73,15 @@ def by_brightness(brightness: np.ndarray, least: int) -> list[np.ndarray]:
 def grouped(
     order: np.ndarray, mean: np.ndarray, variance: np.ndarray, freedom: float, least: int
 ) -> NoisePoints:
-    """Averages of estimates with so much `freedom` each, among those that are near in `order`."""
+    """Averages of squares with so much `freedom` each, among those that are near in `order`."""
+
+    def worth(squares: np.ndarray) -> float:
+        """Where a few photons make up the sum, the many zeros add nothing to its precision."""
+        return min(len(squares), _GAUSSIAN_KURTOSIS / np.square(squares / squares.sum()).sum())
+
     rows = [
-        (mean[group].mean(dtype=float), variance[group].mean(dtype=float), len(group) * freedom)
+        (mean[group].mean(dtype=float), squares.mean(dtype=float), worth(squares) * freedom)
         for group in by_brightness(order, least)
-        if len(group) and variance[group].any()
+        if (squares := variance[group]).any()
     ]
     return NoisePoints(*np.reshape(rows, (-1, 3)).T)

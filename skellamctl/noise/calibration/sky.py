@@ -4,6 +4,7 @@ Each block gives its darkest 2x2 cell. The cell is chosen by a sum of pixels, wh
 for Gaussian noise says nothing of their differences.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -18,6 +19,9 @@ _LEAST_GROUP = 60
 _SPARSE = 0.6  # Of the blocks' noise. Noise of four photons a pixel, or more, is evener than that.
 _WHITE = 1.5  # Differences along an axis over diagonal ones, as at a correlation of 0.2.
 _OUTLIER = 30.0  # Times the mean square: a spike.
+_ROUNDING = 1e-9  # Of a block's power: what single precision leaves in a black cell.
+_BLACK = 0.25  # Of the blocks.
+_NEARLY = 0.9  # Of the variance of counts.
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,9 @@ def measure_sky(blocks: Blocks) -> Sky | None:
     mean, *details = np.einsum("knp,np->kn", _cells()[1:, darkest], values, dtype=float)
     diagonal, across, down = np.square(details)
     kept = level <= np.quantile(level, _DARKER_SHARE)
-    kept &= diagonal <= _OUTLIER * diagonal[kept].mean()
+    if not (lit := kept & (diagonal > _ROUNDING * blocks.high)).any():
+        return None
+    kept &= diagonal <= _OUTLIER * diagonal[lit].mean()
     points = grouped(level[kept], (blocks.mean + mean)[kept], diagonal[kept], 1, _LEAST_GROUP)
     if not len(points.mean):
         return None
@@ -63,3 +69,18 @@ def measure_sky(blocks: Blocks) -> Sky | None:
         bool(np.minimum(across[kept].mean(), down[kept].mean()) < _WHITE * noise),
         bool(noise < _SPARSE * np.median(blocks.high[kept])),
     )
+
+
+def may_be_counted_on_black(patches: Sequence[np.ndarray], blocks: Blocks, gain: float) -> bool:
+    """Whether these are sources on no sky at all, with no less noise than counts have.
+
+    Counted photons fall on either diagonal of a 2x2 cell as tossed coins do, however the light
+    slopes. So the square of the difference averages at least their number.
+    """
+    if blocks.ndim != 2 or np.mean(np.concatenate(blocks.grids, axis=None) == 0) < _BLACK:
+        return False
+    first = np.concatenate([p[1:, 1:] + p[:-1, :-1] for p in patches], axis=None) / gain
+    second = np.concatenate([p[1:, :-1] + p[:-1, 1:] for p in patches], axis=None) / gain
+    several = first + second > 1  # One photon says nothing.
+    ratios = np.square((first - second)[several], dtype=float) / (first + second)[several]
+    return len(ratios) >= _LEAST_GROUP and bool(ratios.mean() > _NEARLY)

@@ -42,6 +42,7 @@ class Markers:
     zero_regions: bool = False  # Zero lies among the data's values, so only regions of it are fill.
     ceiling: float = math.inf  # Where the detector saturates.
     saturated: float = 0.0  # The share of pixels that reach it.
+    ends_at_zero: bool = False  # No value is lower, and that is no fill.
 
     @property
     def leave_gaps(self) -> bool:
@@ -175,4 +176,4 @@ def find_markers(patches: Sequence[np.ndarray]) -> Markers:
             return Markers(
                 (*everywhere, *high), rim, by_chance_too, *_saturation(values[values != 0])
             )
-    return Markers((*low, *high), rim, False, *_saturation(values))
+    return Markers((*low, *high), rim, False, *_saturation(values), lowest == 0 and not low)
