@@ -17,7 +17,7 @@ from skellamctl.runtime.tiling import Footprint
 
 _SAMPLE_PIXELS = 2**18  # Enough to know a risk to a few percent.
 _SAMPLE_VOXELS = 2**21  # The same for a cube, whose voxels are far darker.
-_LEAST_FIT_PIXELS, _FIT_SIDE = 2**16, 128
+_LEAST_FIT_PIXELS, _MOST_FIT_PIXELS, _FIT_SIDE = 2**16, 2**17, 128
 _FIT_SHARE = 1 / 8  # Of the image, for a fit that runs its method twice.
 _THINNEST = 64  # Such methods mirror margins about this wide.
 _UNCERTAINTY_REACH = 7
@@ -58,8 +58,9 @@ class Plan:
         """What a fit for `region` looks at."""
         budget, layout = self.budget, data.layout
         pixels = int(_FIT_SHARE * math.prod(layout.shape) / layout.channel_count)
-        if self.method.fit_runs_it and len(self.along) == 2 and pixels < budget.pixels:
-            budget = sampling.Budget(max(pixels, _LEAST_FIT_PIXELS), _FIT_SIDE, _THINNEST)
+        if self.method.fit_runs_it and len(self.along) == 2:
+            pixels = min(max(pixels, _LEAST_FIT_PIXELS), _MOST_FIT_PIXELS)
+            budget = sampling.Budget(pixels, _FIT_SIDE, _THINNEST)
         return [
             Patch.of(observe(data, self.detectors, self.along, window)[0], weight)
             for window, weight in sampling.choose(data, region, self.along, budget)

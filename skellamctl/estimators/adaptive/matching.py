@@ -25,7 +25,6 @@ _BATCH = 64 * _GROUP  # Patches filtered at a time: they fit in the second-level
 _TAPER = np.kaiser(_SIDE, 2).astype(np.float32)
 _CAUTION = 2.0  # The first estimate holds some of this same noise, so trust its spectrum less.
 _FEW_PHOTONS = 0.5  # A pixel: in fewer the matches follow the noise, and mottle a dark sky.
-_ONE = np.float32(1)
 # Tiles start where strips do, so that sums are taken in one order and agree to the last bit.
 FOOTPRINT = Footprint((2 * _SEARCH + _SIDE + _STEP,) * 2, (_STRIP * _STEP, 2 * _STEP))
 
@@ -43,36 +42,30 @@ def _offsets() -> np.ndarray:
 
 
 @kernel
-def _cell_distances(
-    guide: np.ndarray, top: int, dy: int, dx: int, line: np.ndarray, cells: np.ndarray
+def _rank(
+    guide: np.ndarray,
+    offsets: np.ndarray,
+    lines: np.ndarray,
+    worst: np.ndarray,
+    best: np.ndarray,
+    chosen: np.ndarray,
 ) -> None:
-    """Squared differences from the shifted guide, summed over a row of STEP x STEP cells."""
-    for i in range(len(line)):
-        line[i] = 0
-    for y in range(top, top + _STEP):
-        here, there = guide[y, _SEARCH:], guide[y + dy, _SEARCH + dx :]
-        for i in range(len(line)):
-            line[i] += (here[i] - there[i]) * (here[i] - there[i])
-    for i in range(len(cells)):
-        cells[i] = (line[4 * i] + line[4 * i + 1]) + (line[4 * i + 2] + line[4 * i + 3])
-
-
-@kernel
-def _match(guide: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """For a checkerboard of reference patches, their best matches. `guide` has an infinite rim."""
-    rows = (guide.shape[0] - 2 * _SEARCH) // _STEP - 1
-    columns = (guide.shape[1] - 2 * _SEARCH) // _STEP - 1
-    best = np.full((rows, columns, _GROUP), np.inf, np.float32)
-    worst = np.full((rows, columns), np.inf, np.float32)
-    chosen = np.zeros((rows, columns, _GROUP), np.int32)
-    line = np.empty((columns + 1) * _STEP, np.float32)
-    upper, lower = np.empty(columns + 1, np.float32), np.empty(columns + 1, np.float32)
+    """Keep each reference patch's nearest, as sums over cells of STEP x STEP that patches share."""
+    (rows, columns), line = worst.shape, lines[2]
     for number in range(len(offsets)):
         dy, dx = offsets[number, 0], offsets[number, 1]
-        _cell_distances(guide, _SEARCH, dy, dx, line, lower)
-        for row in range(rows):
-            upper, lower = lower, upper
-            _cell_distances(guide, _SEARCH + (row + 1) * _STEP, dy, dx, line, lower)
+        for row in range(-1, rows):
+            upper, lower = lines[row & 1], lines[~row & 1]
+            for i in range(len(line)):
+                line[i] = 0
+            for y in range(_SEARCH + (row + 1) * _STEP, _SEARCH + (row + 2) * _STEP):
+                here, there = guide[y, _SEARCH:], guide[y + dy, _SEARCH + dx :]
+                for i in range(len(line)):
+                    line[i] += (here[i] - there[i]) * (here[i] - there[i])
+            for i in range(columns + 1):
+                lower[i] = (line[4 * i] + line[4 * i + 1]) + (line[4 * i + 2] + line[4 * i + 3])
+            if row < 0:
+                continue
             for i in range(columns):
                 line[i] = (upper[i] + upper[i + 1]) + (lower[i] + lower[i + 1])
             for column in range(row % 2, columns, 2):
@@ -85,6 +78,15 @@ def _match(guide: np.ndarray, offsets: np.ndarray) -> np.ndarray:
                         rank -= 1
                     best[row, column, rank], chosen[row, column, rank] = distance, number
                     worst[row, column] = best[row, column, _GROUP - 1]
+
+
+def _match(guide: np.ndarray) -> np.ndarray:
+    """For a checkerboard of reference patches, their best matches. `guide` has an infinite rim."""
+    rows, columns = ((extent - 2 * _SEARCH) // _STEP - 1 for extent in guide.shape)
+    # A kernel that allocates takes twice as long to compile.
+    best = np.full((rows, columns, _GROUP), np.inf, np.float32)
+    chosen, lines = np.zeros(best.shape, np.int32), np.empty((3, (columns + 1) * _STEP), np.float32)
+    _rank(guide, _offsets(), lines, best[..., 0].copy(), best, chosen)
     return chosen
 
 
@@ -98,41 +100,38 @@ def _gather(image: np.ndarray, corners: np.ndarray, width: int, patches: np.ndar
 
 
 @kernel
-def _across_group(spectra: np.ndarray, first: int, inverse: bool) -> None:
-    """The orthonormal Haar transform over one group's patches."""
+def _across_groups(spectra: np.ndarray, inverse: bool) -> None:
+    """The orthonormal Haar transform over each group's patches."""
     root = np.float32(0.5**0.5)
-    for stage in range(4):
-        half = 1 << (3 - stage if inverse else stage)
-        for n in range(first, first + _GROUP, 2 * half):
-            a, b = spectra[n], spectra[n + half]
-            for k in range(len(a)):
-                a[k], b[k] = root * (a[k] + b[k]), root * (a[k] - b[k])
+    for first in range(0, len(spectra), _GROUP):
+        for stage in range(4):
+            half = 1 << (3 - stage if inverse else stage)
+            for n in range(first, first + _GROUP, 2 * half):
+                a, b = spectra[n], spectra[n + half]
+                for k in range(len(a)):
+                    a[k], b[k] = root * (a[k] + b[k]), root * (a[k] - b[k])
 
 
 @kernel
-def _wiener(
-    noisy: np.ndarray, pilot: np.ndarray, shape: np.ndarray, noise: np.ndarray, trust: np.ndarray
-) -> None:
-    """Filter each group's spectra in place, and rate it by the little noise it lets through."""
-    passed = np.empty(_AREA, np.float32)
-    for group in range(len(trust)):
-        first = group * _GROUP
-        _across_group(noisy, first, False)
-        _across_group(pilot, first, False)
-        level = max(pilot[first, 0] / np.float32((_AREA * _GROUP) ** 0.5), np.float32(1e-9))
-        level *= noise[group]
-        passed[:] = 0
-        for n in range(first, first + _GROUP):
-            data, guess = noisy[n], pilot[n]
-            for k in range(len(data)):
-                gain = guess[k] * guess[k] / (guess[k] * guess[k] + level * shape[k])
-                data[k] *= gain
-                passed[k] += gain * gain
-        _across_group(noisy, first, True)
-        total = _ONE
-        for share in passed:  # With sum(), loading this kernel would import SciPy.
-            total += share
-        trust[group] = _ONE / total
+def _shrink(noisy: np.ndarray, pilot: np.ndarray, noise: np.ndarray, passed: np.ndarray) -> None:
+    for n in range(len(noisy)):
+        data, guess, level, shares = noisy[n], pilot[n], noise[n // _GROUP], passed[n // _GROUP]
+        for k in range(len(data)):
+            gain = guess[k] * guess[k] / (guess[k] * guess[k] + level[k])
+            data[k] *= gain
+            shares[k] += gain * gain
+
+
+def _wiener(spectra: np.ndarray, shape: np.ndarray, excess: np.ndarray | float) -> np.ndarray:
+    """Filter the first spectra by the second, and rate each group by the little noise it passes."""
+    noisy, pilot = spectra
+    for each in spectra:
+        _across_groups(each, False)
+    level = np.maximum(pilot[::_GROUP, 0] / (_AREA * _GROUP) ** 0.5, 1e-9) * excess
+    passed = np.zeros((len(level), _AREA), np.float32)
+    _shrink(noisy, pilot, level[:, None] * shape, passed)
+    _across_groups(noisy, True)
+    return 1 / (1 + passed.sum(1))
 
 
 @kernel
@@ -171,7 +170,7 @@ def _filter_strip(
     """Weighted sums of patches, and the weight at each patch's corner."""
     width, cosines = guide.shape[1], block_cosines(_SIDE, 2)
     shifts = _offsets() @ (width, 1)
-    chosen = _match(guide, _offsets())
+    chosen = _match(guide)
     sums = np.zeros((2, guide.size), np.float32)
     rows, columns = np.nonzero(np.indices(chosen.shape[:2]).sum(0) % 2 == 0)
     references = (_SEARCH + _STEP * rows) * width + _SEARCH + _STEP * columns
@@ -180,14 +179,13 @@ def _filter_strip(
     for start in range(0, len(members), _BATCH):
         corners = members[start : start + _BATCH]
         patches, spectra = buffers[:, :, : len(corners)]
-        trust = np.empty(len(corners) // _GROUP, np.float32)
         _gather(counts.ravel(), corners, width, patches[0])
         _gather(pilot.ravel(), corners, width, patches[1])
         np.matmul(patches, cosines.T, out=spectra)
-        excess = np.ones_like(trust)
+        excess: np.ndarray | float = 1.0
         if noise is not None:  # That of the middles of the group's patches.
             excess = noise.ravel()[corners + _SIDE // 2 * (width + 1)].reshape(-1, _GROUP).mean(1)
-        _wiener(spectra[0], spectra[1], shape, excess, trust)
+        trust = _wiener(spectra, shape, excess)
         np.matmul(spectra[0], cosines, out=patches[0])
         _aggregate(patches[0], corners, width, trust, window, sums[0], sums[1])
     return sums.reshape(2, *guide.shape)

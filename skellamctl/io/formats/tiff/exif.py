@@ -7,9 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import PIL.Image
 import tifffile
-from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 _CAMERA, _GPS, _INTEROPERABILITY = 34665, 34853, 40965
 _ORIENTATION = 274
@@ -19,8 +17,14 @@ _STAND_IN = -1
 _HEADER = b"II*\0\x08\0\0\0"
 
 
+def _blank() -> Any:
+    import PIL.Image  # Most TIFFs have no EXIF, and need not wait for this.
+
+    return PIL.Image.Exif()
+
+
 def _parsed(content: bytes) -> tuple[dict[int, str], dict[int, dict[int, Any]]]:
-    exif = PIL.Image.Exif()
+    exif = _blank()
     with warnings.catch_warnings(action="ignore"):  # Pillow warns of cameras' odd fields.
         exif.load(content)
         directories = {code: dict(exif.get_ifd(code)) for code in (_CAMERA, _GPS)}
@@ -32,7 +36,7 @@ def _parsed(content: bytes) -> tuple[dict[int, str], dict[int, dict[int, Any]]]:
 def read(page: Any) -> bytes | None:
     if page.parent.is_bigtiff or not any(code in page.tags for code in (_CAMERA, _GPS)):
         return None
-    found, kept = PIL.Image.Exif(), PIL.Image.Exif()
+    found, kept = _blank(), _blank()
     # Pillow raises anything on a damaged directory, which is no reason to refuse the pixels.
     with (
         suppress(Exception),
@@ -48,6 +52,8 @@ def read(page: Any) -> bytes | None:
 
 
 def _encoded(code: int, fields: dict[int, Any], offset: int) -> bytes:
+    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
     directory = ImageFileDirectory_v2(_HEADER, group=code)
     directory.update(fields)
     return directory.tobytes(offset)
