@@ -71,6 +71,19 @@ def test_fill_is_found_where_the_fitted_offset_is_zero(rng):
     assert not run(frame)[0][:, :6].any()
 
 
+def test_an_undeclared_mosaic_is_pointed_out(rng):
+    assert "--cfa" in run(camera(rng, LIGHT * np.tile([[2, 1], [1, 0.3]], (48, 64))))[1]
+    assert "--cfa" not in run(camera(rng) + rng.integers(12, size=(96, 1)))[1]
+
+
+def test_flagged_pixels_are_no_sign_of_saturation(cli, rng):
+    flags = (Y == 40).astype(np.int16)
+    frame = fits.ImageHDU(np.where(flags, 3000, camera(rng)), name="SCI")
+    fits.HDUList([fits.PrimaryHDU(), frame, fits.ImageHDU(flags, name="DQ")]).writeto("a.fits")
+    (said,) = cli("denoise a.fits -m sh --json").result["warnings"]
+    assert "quality extension" in said
+
+
 def test_an_interpolated_rim_is_fill_too(rng):
     frame = camera(rng) * np.clip(X - 5.5, 0, 1)
     estimate = run(frame)[0]

@@ -53,7 +53,8 @@ def _markers_of(data: Acquisition) -> Markers:
     patches = []
     for window in _surveyed(data):
         values = read_values(data.pixels, window)
-        for factor in data.weight_factors(window):
+        sound = [] if data.flagged is None else [data.flagged.read(window) == 0]
+        for factor in (*data.weight_factors(window), *sound):
             values = np.where(factor > 0, values, np.array(np.nan, np.result_type(values, "f4")))
         patches.append(smoothing_view(values, data.layout.plane))
     return find_markers(patches)

@@ -168,6 +168,15 @@ def _stated(given: Detector, evidence: _Evidence, unit: float) -> DetectorFit:
     return DetectorFit(detector, evidence.points, cautions, gap <= _WRONG_STATEMENT)
 
 
+def _between_sources(
+    sky: Sky, span: line.Span, offset: float | None, read_noise: float | None
+) -> DetectorFit:
+    steepest = math.sqrt(sky.points.typical / _SKY_PHOTONS)
+    detector = line.fit_line(sky.points, span, offset, read_noise, steepest)
+    cause = "sources crowd the image, so only the noise between them is measured and removed"
+    return DetectorFit(detector, sky.points, _poor_fit(cause), holds=False)
+
+
 def _fitted(
     patches: Patches,
     blocks: Blocks,
@@ -178,10 +187,7 @@ def _fitted(
 ) -> DetectorFit:
     span = line.span_of(patches)
     if sky is not None and _is_crowded(evidence, sky):
-        steepest = math.sqrt(sky.points.typical / _SKY_PHOTONS)
-        detector = line.fit_line(sky.points, span, offset, read_noise, steepest)
-        cause = "sources crowd the image, so only the noise between them is measured and removed"
-        return DetectorFit(detector, sky.points, _poor_fit(cause), holds=False)
+        return _between_sources(sky, span, offset, read_noise)
     detector = line.fit_line(
         evidence.points, span, offset, read_noise, by_skew=gain_by_skew(blocks)
     )
@@ -190,6 +196,8 @@ def _fitted(
             detector = line.split_by_skew(detector, *dark_skew(blocks))
         detector = line.split_by_darkest(detector, span[0], float(evidence.points.mean.min()))
     fit = _checked(replace(detector, correlation=evidence.correlation), evidence.points, True)
+    if not fit.holds and sky and sky.is_quiet and sky.is_white and evidence.even_share < _MOST:
+        return _between_sources(sky, span, offset, read_noise)  # However narrow they are.
     if (evidence.even_share < _FEW or not fit.holds) and (finest := evidence.floor) is not None:
         # Then the scene has likely passed for noise. Only the very finest detail surely is noise.
         cause = "fine structure hides the noise, so little of it is removed"
