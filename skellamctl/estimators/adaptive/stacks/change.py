@@ -19,7 +19,10 @@ _HALF_OPEN = 0.3  # Of the noise: about what a plane's own estimate lets through
 _HALF_TRUSTED = 0.4  # Excess energy at which pooling costs about what it saves.
 _PLAIN_DETAIL = 10.0  # Times the noise: stronger detail gets no more say in a regression.
 _OUTLIER = 12.0  # Times the noise: a misfit that needs no regression to be found.
+_WELL_SEEN = 0.8  # Of the pixels round a coefficient.
 _SURE = 3.0  # Standard deviations.
+_SLIGHT = 5e-4  # Of the noise's energy: a tenth of what the best pooling leaves.
+_FAINT_SPOT = 9.0  # The chi-square of a change within 8x8 pixels.
 
 
 def _doubled(images: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -52,12 +55,12 @@ def _line_moments(length: int, rho: float) -> list[np.ndarray]:
 
 @lru_cache(maxsize=4)
 def _noise_gains(rows: int, columns: int, correlation: Correlation) -> list[np.ndarray]:
-    """Each band's variance, for pixels of unit variance."""
+    """Each band's variance, at half its resolution, for pixels of unit variance."""
     lines = _line_moments(rows, correlation[0]), _line_moments(columns, correlation[1])
     signs = np.array([1, -2, 1], np.float32)
     gains = [(y.T * signs) @ x for y, x in zip(*lines, strict=True)]
     # A correlation near its limit would leave the finest band no noise at all.
-    return [np.maximum(gain, 0.1 / 4**band) for band, gain in enumerate(gains)]
+    return [halve(np.maximum(gain, 0.1 / 4**band)[None]) for band, gain in enumerate(gains)]
 
 
 def _excess(energy: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -85,9 +88,9 @@ def _energies(
     """Per band, at half its resolution: the energy, and what noise alone would give."""
     found, gains = [], _noise_gains(*residual.shape[1:], correlation)
     for number, band in enumerate(_split(residual, count)[:-1]):
-        noise = gains[number] * (np.maximum(variance, 0) + least / 4**number)
-        found.append((halve(band * band), halve(noise)))
         variance = halve(variance)
+        noise = gains[number] * (np.maximum(variance, 0) + least / 4**number)
+        found.append((halve(band * band), noise))
     return found
 
 
@@ -124,9 +127,14 @@ def unsteadiness(cases: list[tuple[np.ndarray, Photons]], correlation: Correlati
         for mean, photons in expected
     ]
     details, shares = [_detail(*case) for case in cases], np.zeros(_BANDS, np.float32)
+    seen = np.concatenate([photons.seen for _, photons in cases])
     for band in range(_BANDS):
-        energy, noise = np.stack([misfit[band] for misfit in misfits], 1).reshape(2, -1)
-        detail = np.ravel([each[band] for each in details]) / noise
+        # What is not exposed has neither detail nor misfit, which would pass for a slope.
+        if not (inner := (seen := halve(seen)).ravel() > _WELL_SEEN).any():
+            break
+        pairs = np.stack([misfit[band] for misfit in misfits], 1).reshape(2, -1)
+        energy, noise = pairs[:, inner]
+        detail = np.ravel([each[band] for each in details])[inner] / noise
         # A regression with an intercept, which takes up any error in the level of the noise.
         lever = detail / (detail + _PLAIN_DETAIL)
         lever -= lever.mean()
@@ -136,14 +144,13 @@ def unsteadiness(cases: list[tuple[np.ndarray, Photons]], correlation: Correlati
     return shares
 
 
-def corrected(
+def gates(
     predicted: np.ndarray,
-    own: np.ndarray,
     photons: Photons,
     correlation: Correlation,
     unsteady: np.ndarray | None = None,
-) -> np.ndarray:
-    """`predicted`, but for the places and scales at which the photons want their `own` estimate."""
+) -> list[np.ndarray]:
+    """Per band, at half its resolution: from 0 to 1, how far the photons contradict `predicted`."""
     expected = photons.exposure * predicted
     variance = (expected + photons.light) / 2 + photons.floor
     misfits = _energies(photons.light - expected, variance, correlation, _BANDS)
@@ -151,8 +158,22 @@ def corrected(
     if unsteady is not None and unsteady.any():
         for number, detail in enumerate(_detail(predicted, photons)):
             excesses[number] += unsteady[number] * detail / misfits[number][1]
-    *bands, change = _split(own - predicted, _BANDS)
-    for band, excess in zip(reversed(bands), reversed(excesses), strict=True):
-        change = _doubled(change, band) + band * _doubled(excess / (excess + _HALF_OPEN), band)
+    return [excess / (excess + _HALF_OPEN) for excess in excesses]
+
+
+def corrected(
+    predicted: np.ndarray, own: np.ndarray, photons: Photons, opened: list[np.ndarray]
+) -> np.ndarray:
+    """`predicted`, but for the places and scales at which `gates` let the `own` estimate in."""
+    *bands, change = _split((own - predicted) * photons.seen, _BANDS)
+    for band, gate in zip(reversed(bands), reversed(opened), strict=True):
+        change = _doubled(change, band) + band * _doubled(gate, band)
     # Beside a known background or under read noise, an estimate may rightly dip below zero.
     return np.maximum(predicted + change, np.minimum(own, 0))
+
+
+def matters(change: np.ndarray, rate: np.ndarray, photons: Photons) -> bool:
+    """Whether `change` to `rate` would show, over the whole image or in any one place."""
+    variance = np.maximum(photons.exposure * rate + photons.floor, 0) + _FEW_PHOTONS
+    energy = np.square(photons.exposure * change) / variance
+    return bool(energy.mean() > _SLIGHT or 64 * halve(halve(halve(energy))).max() > _FAINT_SPOT)

@@ -6,6 +6,7 @@ shape. Everything here works on departures from the mean image, scaled to noise 
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import lru_cache, partial
 
 import numpy as np
@@ -18,7 +19,8 @@ from skellamctl.runtime.threads import parallel_map
 
 SIDE = 16  # Of a patch: a cell or so. Patches overlap by half.
 _SMOOTH_WAVES = 6  # Cosines along a side, in which footprints are looked for.
-_SPANS = (1, 4)  # Frames that are added up, to look for short events and for long ones.
+_SPAN = 4  # Frames that are added up, to look for long events.
+_BATCH = 64  # Patches in memory at a time.
 # On Tracy and Widom's scale for the largest singular value. Noise passes it in one patch of ten,
 # which costs less than the cells that a stricter test misses.
 _LIKELY = -0.5
@@ -42,20 +44,30 @@ def _smooth_basis(shape: tuple[int, int], correlation: Correlation) -> np.ndarra
     return np.kron(*lines).astype(np.float32)
 
 
+def _waves(patches: np.ndarray, correlation: Correlation) -> Iterator[tuple[int, np.ndarray]]:
+    """For each span, (..., frames, rows, columns) as (..., sums of frames, slow waves)."""
+    *_, frames, rows, columns = patches.shape
+    waves = patches.reshape(*patches.shape[:-2], -1) @ _smooth_basis((rows, columns), correlation).T
+    yield 1, waves
+    if frames >= 8 * _SPAN:
+        yield _SPAN, np.add.reduceat(waves, range(0, frames, _SPAN), -2) / math.sqrt(_SPAN)
+
+
+def _scores(energies: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    rows, columns = map(math.sqrt, sums.shape[-2:])
+    scale = (1 / rows + 1 / columns) ** (1 / 3) / 2
+    return (np.sqrt(np.maximum(energies, 0)) / _MODEL_ERROR - rows - columns) / scale
+
+
 def _leading(patch: np.ndarray, correlation: Correlation) -> tuple[np.ndarray, np.ndarray]:
     """The scores of a patch's strongest components, and their traces."""
-    basis = _smooth_basis((patch.shape[1], patch.shape[2]), correlation)
-    waves, found = patch.reshape(len(patch), -1) @ basis.T, []
-    for span in _SPANS[: 1 + (len(patch) >= 8 * _SPANS[1])]:
-        sums = np.add.reduceat(waves, range(0, len(waves), span)) / math.sqrt(span)
+    found = []
+    for span, sums in _waves(patch, correlation):
         energies, vectors = (
             a[..., : -_MOST_COMPONENTS - 1 : -1] for a in np.linalg.eigh(sums.T @ sums)
         )
-        rows, columns = map(math.sqrt, sums.shape)
-        scale = (1 / rows + 1 / columns) ** (1 / 3) / 2
-        scores = (np.sqrt(np.maximum(energies, 0)) / _MODEL_ERROR - rows - columns) / scale
-        traces = np.repeat(sums @ vectors, span, 0)[: len(waves)]
-        found.append((scores, traces / (np.linalg.norm(traces, axis=0) + 1e-9)))
+        traces = np.repeat(sums @ vectors, span, 0)[: len(patch)]
+        found.append((_scores(energies, sums), traces / (np.linalg.norm(traces, axis=0) + 1e-9)))
     return max(found, key=lambda each: (np.count_nonzero(each[0] > _LIKELY), each[0][0]))
 
 
@@ -132,7 +144,15 @@ def any_in(departures: np.ndarray, correlation: Correlation) -> bool:
     """Whether some patch has an event, beyond what noise gives in so many of them."""
     windows = _patches(departures.shape)
     certain = (1.5 * math.log(5 * len(windows))) ** (2 / 3) - 1  # From the tail of their law.
-    return any(_leading(departures[w][:, 0], correlation)[0][0] > certain for w in windows)
+
+    def strongest(start: int) -> float:
+        patches = np.array([departures[w][:, 0] for w in windows[start : start + _BATCH]])
+        return max(
+            _scores(np.linalg.eigvalsh(sums.swapaxes(1, 2) @ sums), sums).max()
+            for _, sums in _waves(patches, correlation)
+        )
+
+    return max(parallel_map(strongest, range(0, len(windows), _BATCH))) > certain
 
 
 def find(
@@ -146,9 +166,9 @@ def find(
     total, weights = np.zeros_like(departures), np.zeros_like(departures[:1])
     lines = (np.hanning(min(extent, SIDE) + 2)[1:-1] for extent in departures.shape[2:])
     taper = np.outer(*lines).astype(np.float32)
-    windows, batch = _patches(departures.shape), 64  # Patches in memory at a time.
-    for start in range(0, len(windows), batch):
-        some = windows[start : start + batch]
+    windows = _patches(departures.shape)
+    for start in range(0, len(windows), _BATCH):
+        some = windows[start : start + _BATCH]
         for window, events in zip(some, parallel_map(in_patch, some), strict=True):
             say = taper
             if events is not None:

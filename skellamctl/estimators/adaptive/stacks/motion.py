@@ -7,7 +7,7 @@ and across its content lies in the other, and from 0 to 1 how far that content i
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import fft, ndimage
@@ -20,8 +20,9 @@ from skellamctl.runtime.threads import parallel_map
 
 CELL = 4  # Pixels to a side.
 _WINDOWS = (5.0, 2.3, 0.9)  # In cells, after the whole plane: for tissue, cells and particles.
-_STEPS = 3  # Of Gauss-Newton, at most. Each is good for a pixel or two.
+_STEPS = 4  # Of Gauss-Newton, at most. Each is good for a pixel or two.
 _SETTLED = 0.3  # Pixels: after a step this small, another changes nothing.
+_NEAR = 0.15  # Pixels, on average: after a rigid step this small, smaller windows may be heard.
 _MODEL_ERROR = 0.2  # Share by which the noise may exceed its model without passing for motion.
 _SURE = 4.0  # Standard deviations.
 _JUMP_EVIDENCE = 40.0  # The chi-square that the best of thousands of shifts does not gain by luck.
@@ -71,11 +72,13 @@ def between(links: Sequence[np.ndarray], start: int, end: int, rest: np.ndarray)
 
 def untorn(link: np.ndarray) -> np.ndarray:
     """`link`, distrusted where it stretches so much that it would copy or smear an object."""
-    padded = np.pad(link[:2], ((0, 0), (1, 1), (1, 1)), "edge")
-    down, across = np.diff(padded[..., 1:-1], axis=1) ** 2, np.diff(padded[:, 1:-1], axis=2) ** 2
-    squares = (down[:, 1:] + down[:, :-1] + across[..., 1:] + across[..., :-1]).sum(0)
+    squares = np.zeros_like(link[2])
+    for shifts, sums in ((link[:2], squares), (link[:2].swapaxes(1, 2), squares.T)):
+        steps = np.square(shifts[:, 1:] - shifts[:, :-1]).sum(0)
+        sums[1:] += steps
+        sums[:-1] += steps
     strain = squares / (2 * (CELL * _TORN) ** 2)
-    return np.array([*link[:2], link[2] / (1 + strain**3)])
+    return np.array([*link[:2], link[2] / (1 + strain * strain * strain)])
 
 
 def travels(links: Sequence[np.ndarray]) -> bool:
@@ -154,13 +157,19 @@ def precision(photons: Photons, rate: np.ndarray, spread: float) -> np.ndarray:
     return np.square(photons.exposure) / (np.float32(spread) * variance)
 
 
+@lru_cache(maxsize=32)
+def _window(cells: int, width: float) -> np.ndarray:
+    """A Gaussian blur along a line, scaled so that the slopes' variance is the curvature."""
+    unit = np.eye(cells, dtype=np.float32) * np.float32(2 * math.sqrt(math.pi) * width)
+    return ndimage.gaussian_filter1d(unit, width, mode="constant", truncate=2.5)
+
+
 def _windowed(sums: np.ndarray, width: float | None) -> np.ndarray:
     """The equations for a shift alone, with the brightening taken out: a flash is no motion."""
     if width is None:
         local = sums.sum((1, 2), keepdims=True, dtype=float)
     else:
-        local = ndimage.gaussian_filter(sums, (0, width, width), mode="constant", truncate=2.5)
-        local *= 4 * math.pi * width**2  # So that the slopes' variance is the curvature.
+        local = _window(sums.shape[1], width) @ sums @ _window(sums.shape[2], width)
     yy, yx, xx, yl, xl, ll, yr, xr, lr = local
     y, x = yl / (ll + TINY), xl / (ll + TINY)
     return np.array([yy - y * yl, yx - y * xl, xx - x * xl, yr - y * lr, xr - x * lr])
@@ -178,11 +187,17 @@ def _motion_variance(systems: list[np.ndarray], cells: float) -> float:
     return max(pull - chance, 0) / (response or 1)
 
 
-def shifts_from(all_moments: list[np.ndarray]) -> list[np.ndarray]:
+def _far(steps: list[np.ndarray]) -> bool:
+    return bool(np.mean([abs(step.mean((1, 2))).max() for step in steps]) > _NEAR)
+
+
+def shifts_from(all_moments: list[np.ndarray], rigid_first: bool = False) -> list[np.ndarray]:
     """The posterior mean of each pair's shifts, from the widest window to the narrowest.
 
     The prior at each width is measured on all pairs together. So a scene at rest gets no shift at
-    all, and one that only drifts gets none of the noise of small windows.
+    all, and one that only drifts gets none of the noise of small windows. With `rigid_first`,
+    a large shift of the whole scene is all that is found: the equations hold only for small ones,
+    and their error would pass for deformation.
     """
     totals = [np.zeros((2, *sums.shape[1:]), np.float32) for sums in all_moments]
     for width in (None, *_WINDOWS):
@@ -196,6 +211,8 @@ def shifts_from(all_moments: list[np.ndarray]) -> list[np.ndarray]:
             step = np.nan_to_num(step)  # It becomes an index, which kernels do not check.
             total += step
             sums[6:] -= sums[[0, 1, 3]] * step[0] + sums[[1, 2, 4]] * step[1]
+        if rigid_first and not width and _far(totals):
+            break
     return totals
 
 
@@ -235,12 +252,12 @@ def link_up(
         links[n][2] = change.agreement(first, second, gain, correlation)
 
     parallel_map(jump, pairs)
-    for _ in range(_STEPS):
+    for number in range(_STEPS if guesses else 0):
         sums = parallel_map(lambda n: _pair_moments(view(n), view(n + 1), links[n], spread), pairs)
-        steps = shifts_from(sums)
+        steps = shifts_from(sums, rigid_first=number < _STEPS - 2)
         for link, step in zip(links, steps, strict=True):
             link[:2] += step
-        if all(abs(step).max() < _SETTLED for step in steps):
+        if not _far(steps) and all(abs(step).max() < _SETTLED for step in steps):
             break
     parallel_map(judge, pairs)
     return links

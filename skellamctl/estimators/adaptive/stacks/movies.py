@@ -19,6 +19,7 @@ from skellamctl.estimators.interface import (
     Settings,
 )
 from skellamctl.noise.observation import Observation
+from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
 _BYTES_PER_VOXEL = 56  # Of a block, at the peak.
@@ -29,12 +30,16 @@ _FEWEST_FRAMES = 4  # In which a footprint could be told from its trace.
 def _estimates(footage: tree.Footage, count: int | None = None) -> list[mixing.Movie]:
     """Pooled; frame by frame; and as events. The first `count`, or as many as the scene needs."""
     frames = tree.first_level(footage)
-    estimates: list[mixing.Movie] = [pooled := tree.pooled(footage, frames), frames.rates]
+    pooled = tree.pooled(footage, frames)
+
+    def apart() -> mixing.Movie:
+        return parallel_map(frames.alone, range(len(footage)))
+
     if count != 2 and len(footage) >= _FEWEST_FRAMES:
         steadied = Steadied.of(footage, frames.links)
         if count or steadied.has_events:
-            return [*estimates, steadied.rate(pooled)]
-    return estimates if count or motion.deforms(frames.links) else [pooled]
+            return [pooled, apart(), steadied.rate(pooled)]
+    return [pooled, apart()] if count or motion.deforms(frames.links) else [pooled]
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ class _Movie:
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     singles = [Patch.of(part_of(p.observation, len(p.counts) // 2), p.weight) for p in sample]
     quick = fit_rest(singles, replace(settings.rest, in_bulk=True))
-    found, footprint = survey.survey(sample, quick.apply), blocks.lattice(settings, fading=True)
+    found, footprint = survey.survey(sample), blocks.lattice(settings, fading=True)
     sums = [Patch.of(total, patch.weight) for total, patch in zip(found.sums, sample, strict=False)]
     thorough = fit_rest(sums, settings.rest)
     voxels = blocks.block_voxels(settings.shape, footprint)

@@ -1,5 +1,6 @@
 """Counts in a form that can be moved and added up."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -8,16 +9,18 @@ import numpy as np
 from skellamctl.core.risk import Correlation
 from skellamctl.estimators.adaptive.stacks import resampling
 from skellamctl.noise.observation import Observation
+from skellamctl.runtime.jit import kernel
 
-TINY = np.float32(1e-12)
+TINY, _HALF = np.float32(1e-12), np.float32(0.5)
 _LEAST_EXPOSURE = 1e-4  # Of a sum. Photons that are trusted less must not be scaled up to count.
+_BARELY_SEEN = 0.05  # Frames of exposure.
 
 
 def part_of(observation: Observation, index: int | tuple[slice | int, ...]) -> Observation:
     """``observation[index]``, with its maps."""
     shape = observation.counts.shape
     maps = {
-        name: np.broadcast_to(value, shape)[index]
+        name: (value if value.shape == shape else np.broadcast_to(value, shape))[index]
         for name, value in vars(observation).items()
         if isinstance(value, np.ndarray) and value.ndim
     }
@@ -31,14 +34,17 @@ class Photons:
     layers: np.ndarray  # Light, exposure and floor, each (planes, rows, columns).
 
     @classmethod
-    def of(cls, seen: Observation) -> "Photons":
-        layers = np.empty((3, *seen.counts.shape), np.float32)
-        layers[0] = seen.counts - seen.background
+    def of(cls, seen: Observation, margin: int = 0) -> "Photons":
+        """With a `margin` of unexposed pixels round each plane."""
+        *planes, rows, columns = seen.counts.shape
+        padded = np.zeros((3, *planes, rows + 2 * margin, columns + 2 * margin), np.float32)
+        layers = padded[..., margin : margin + rows, margin : margin + columns]
+        np.subtract(seen.counts, seen.background, out=layers[0])
         layers[1] = 1 if seen.weight is None else seen.weight
         layers[2] = seen.read_variance + seen.background
         if seen.weight is not None:
             layers *= seen.weight > 0
-        return cls(layers.reshape(3, -1, *seen.counts.shape[-2:]))
+        return cls(padded.reshape(3, -1, *padded.shape[-2:]))
 
     @property
     def light(self) -> np.ndarray:
@@ -51,6 +57,11 @@ class Photons:
     @property
     def floor(self) -> np.ndarray:
         return self.layers[2]
+
+    @property
+    def seen(self) -> np.ndarray:
+        """From 1, to 0 where these photons' own estimate is only a filling."""
+        return np.minimum(self.exposure / _BARELY_SEEN, 1)
 
     def moved(self, shifts: np.ndarray) -> "Photons":
         pile = self.layers.reshape(-1, *self.layers.shape[-2:])
@@ -81,16 +92,33 @@ class Photons:
         return seen, frames
 
 
-def pool(parts: Iterable[tuple[Photons, np.ndarray | float]]) -> Photons:
-    """The weighted sum, scaled so that its variance is that of counts again."""
+@kernel
+def _add_moved(layers: np.ndarray, way: np.ndarray, sums: np.ndarray) -> None:
+    _, count, rows, columns = layers.shape
+    for n in range(count):
+        for y in range(rows):
+            for x in range(columns):
+                row = y + math.floor(way[0, y, x] + _HALF)
+                column = x + math.floor(way[1, y, x] + _HALF)
+                if 0 <= row < rows and 0 <= column < columns:
+                    weight = way[2, y, x] if len(way) > 2 else np.float32(1)
+                    exposure = weight * layers[1, n, row, column]
+                    sums[0, n, y, x] += weight * layers[0, n, row, column]
+                    sums[1, n, y, x] += exposure
+                    sums[2, n, y, x] += weight * exposure
+                    sums[3, n, y, x] += weight * weight * layers[2, n, row, column]
+
+
+def pool(parts: Iterable[tuple[Photons, np.ndarray]]) -> Photons:
+    """The sum, scaled so that its variance is that of counts again.
+
+    Each part comes with each pixel's shifts, as for `moved`, and perhaps a third layer of weights.
+    """
     sums = None
-    for photons, weight in parts:
+    for photons, way in parts:
         if sums is None:
             sums = np.zeros((4, *photons.light.shape), np.float32)
-        weighted = photons.layers * weight
-        sums[:2] += weighted[:2]
-        weighted[1:] *= weight
-        sums[2:] += weighted[1:]
+        _add_moved(photons.layers, way, sums)
     assert sums is not None
     light, exposure, spread, floor = sums
     scale = exposure / (spread + TINY) * (exposure > _LEAST_EXPOSURE)

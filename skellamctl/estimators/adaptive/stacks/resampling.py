@@ -6,7 +6,7 @@ import numpy as np
 
 from skellamctl.runtime.jit import kernel
 
-_EIGHTH, _THREE, _HALF, _ONE = (np.float32(value) for value in (0.125, 3, 0.5, 1))
+_ZERO, _EIGHTH, _THREE, _HALF, _ONE = (np.float32(value) for value in (0, 0.125, 3, 0.5, 1))
 
 
 @kernel
@@ -67,23 +67,40 @@ def nearest(images: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def linear(images: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Each pixel interpolated from `shifts` away; the border goes on for ever."""
+def _places(y: int, shifts: np.ndarray, whole: np.ndarray, parts: np.ndarray) -> None:
+    """Where row `y` comes from, within the image: in whole pixels, and the rest."""
+    _, rows, columns = shifts.shape
+    for x in range(columns):
+        at_y = min(max(np.float32(y) + shifts[0, y, x], _ZERO), np.float32(rows - 1))
+        at_x = min(max(np.float32(x) + shifts[1, y, x], _ZERO), np.float32(columns - 1))
+        whole[0, x], whole[1, x] = np.int32(at_y), np.int32(at_x)
+        parts[0, x], parts[1, x] = at_y - np.floor(at_y), at_x - np.floor(at_x)
+
+
+@kernel
+def _run_from(start: int, whole: np.ndarray) -> int:
+    """The length of the run of pixels that come from a like run, which a loop can take at once."""
+    stop = start + 1
+    while (
+        stop < whole.shape[1]
+        and whole[0, stop] == whole[0, start]
+        and whole[1, stop] == whole[1, start] + stop - start
+    ):
+        stop += 1
+    return stop - start
+
+
+@kernel
+def _rimmed(images: np.ndarray) -> np.ndarray:
+    """With the border repeated, once before and twice after."""
     count, rows, columns = images.shape
-    out = np.empty((count, rows, columns), np.float32)
-    for y in range(rows):
-        for x in range(columns):
-            at_y = min(max(y + shifts[0, y, x], 0.0), rows - 1.0)
-            at_x = min(max(x + shifts[1, y, x], 0.0), columns - 1.0)
-            top, left = int(at_y), int(at_x)
-            bottom, right = min(top + 1, rows - 1), min(left + 1, columns - 1)
-            down, across = np.float32(at_y - top), np.float32(at_x - left)
-            for n in range(count):
-                above = images[n, top, left] * (_ONE - across) + images[n, top, right] * across
-                below = (
-                    images[n, bottom, left] * (_ONE - across) + images[n, bottom, right] * across
-                )
-                out[n, y, x] = above + down * (below - above)
+    out = np.empty((count, rows + 3, columns + 3), np.float32)
+    for n in range(count):
+        for y in range(rows + 3):
+            source, target = images[n, min(max(y - 1, 0), rows - 1)], out[n, y]
+            for x in range(columns):
+                target[x + 1] = source[x]
+            target[0], target[columns + 1], target[columns + 2] = source[0], source[-1], source[-1]
     return out
 
 
@@ -98,31 +115,47 @@ def _cubic_taps(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.f
 
 
 @kernel
+def _interpolated(images: np.ndarray, shifts: np.ndarray, cubic: bool) -> np.ndarray:
+    count, rows, columns = images.shape
+    out, rimmed = np.empty((count, rows, columns), np.float32), _rimmed(images)
+    whole, parts = np.empty((2, columns), np.int32), np.empty((2, columns), np.float32)
+    for y in range(rows):
+        _places(y, shifts, whole, parts)
+        start = 0
+        while start < columns:
+            top, left, length = whole[0, start], whole[1, start], _run_from(start, whole)
+            downs, acrosses = parts[0, start:], parts[1, start:]
+            for n in range(count):
+                target = out[n, y, start:]
+                p, q = rimmed[n, top + 1, left:], rimmed[n, top + 2, left:]
+                if cubic:
+                    o, r = rimmed[n, top, left:], rimmed[n, top + 3, left:]
+                    for x in range(length):
+                        a, b, c, d = _cubic_taps(acrosses[x])
+                        e, f, g, h = _cubic_taps(downs[x])
+                        target[x] = (
+                            e * (a * o[x] + b * o[x + 1] + c * o[x + 2] + d * o[x + 3])
+                            + f * (a * p[x] + b * p[x + 1] + c * p[x + 2] + d * p[x + 3])
+                            + g * (a * q[x] + b * q[x + 1] + c * q[x + 2] + d * q[x + 3])
+                            + h * (a * r[x] + b * r[x + 1] + c * r[x + 2] + d * r[x + 3])
+                        )
+                    continue
+                for x in range(length):
+                    above = p[x + 1] + acrosses[x] * (p[x + 2] - p[x + 1])
+                    below = q[x + 1] + acrosses[x] * (q[x + 2] - q[x + 1])
+                    target[x] = above + downs[x] * (below - above)
+            start += length
+    return out
+
+
+def linear(images: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Each pixel interpolated from `shifts` away; the border goes on for ever."""
+    return _interpolated(images, shifts, False)
+
+
 def cubic(images: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """As `linear`, without its blur."""
-    count, rows, columns = images.shape
-    out = np.empty((count, rows, columns), np.float32)
-    for y in range(rows):
-        for x in range(columns):
-            at_y = min(max(y + shifts[0, y, x], 0.0), rows - 1.0)
-            at_x = min(max(x + shifts[1, y, x], 0.0), columns - 1.0)
-            top, left = int(at_y), int(at_x)
-            down = _cubic_taps(np.float32(at_y - top))
-            a, b, c, d = _cubic_taps(np.float32(at_x - left))
-            before, after = max(left - 1, 0), min(left + 1, columns - 1)
-            beyond = min(left + 2, columns - 1)
-            for n in range(count):
-                total = np.float32(0)
-                for tap in range(4):
-                    row = min(max(top + tap - 1, 0), rows - 1)
-                    total += down[tap] * (
-                        a * images[n, row, before]
-                        + b * images[n, row, left]
-                        + c * images[n, row, after]
-                        + d * images[n, row, beyond]
-                    )
-                out[n, y, x] = total
-    return out
+    return _interpolated(images, shifts, True)
 
 
 def inside(shifts: np.ndarray) -> np.ndarray:

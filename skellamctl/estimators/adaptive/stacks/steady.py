@@ -39,16 +39,15 @@ class Steadied:
         shape, frames = footage.photons(0).light.shape, range(len(footage))
         ways = _from_middle(links, motion.at_rest(shape))
 
-        def moved(frame: int) -> Photons:
-            return footage.photons(frame).moved(motion.per_pixel(ways[frame][:2], shape))
-
-        total = pool((moved(frame), 1.0) for frame in frames)
-        raw = total.light / (total.exposure + TINY)
+        total = pool((footage.photons(n), motion.per_pixel(ways[n][:2], shape)) for n in frames)
         departures = np.empty((len(footage), *shape), np.float32)
         most = np.max([footage.photons(frame).exposure for frame in frames[:: len(frames) // 4]], 0)
         most = np.maximum(most, total.exposure / len(footage)) + 1e-3
         light, floor, exposure = (
             ndimage.gaussian_filter(layer, 0.7, axes=(1, 2)) for layer in total.layers[[0, 2, 1]]
+        )
+        raw = np.where(
+            total.exposure > 0, total.light / (total.exposure + TINY), light / (exposure + TINY)
         )
         noise = np.sqrt((np.maximum(light + floor, 0) / (exposure + TINY) + _DIM) / most)
 
@@ -56,12 +55,20 @@ class Steadied:
         evenly = np.minimum(np.square(np.median(noise) / noise), 1)
 
         def depart(frame: int) -> float:
-            photons = moved(frame)
-            gain = Photons(photons.layers * evenly).gain_over(raw)
-            departures[frame] = (photons.light - gain * photons.exposure * raw) / (most * noise)
+            shifts = motion.per_pixel(ways[frame][:2], shape)
+            photons, rounding = (
+                footage.photons(frame).moved(shifts),
+                np.floor(shifts + 0.5) - shifts,
+            )
+            # Photons move by whole pixels. What that leaves of the motion is no event.
+            steady = resampling.cubic(raw, rounding) if rounding.any() else raw
+            gain = Photons(photons.layers * evenly).gain_over(steady)
+            departures[frame] = (photons.light - gain * photons.exposure * steady) / (most * noise)
             return gain
 
-        return cls(footage, ways, total, parallel_map(depart, frames), noise, departures)
+        gains = parallel_map(depart, frames)
+        departures -= departures.mean(0)
+        return cls(footage, ways, total, gains, noise, departures)
 
     @property
     def has_events(self) -> bool:

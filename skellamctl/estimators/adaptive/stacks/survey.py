@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from skellamctl.estimators.adaptive.stacks import motion, tree
 from skellamctl.estimators.adaptive.stacks.photons import TINY, Photons, part_of, pool
-from skellamctl.estimators.interface import Estimate, Estimator, Sample
+from skellamctl.estimators.interface import Estimate, Sample
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
 
@@ -55,25 +55,24 @@ def _blurred(seen: Observation, _: Workspace) -> Estimate:
 
 
 def _total(frames: tree.Level) -> Photons:
-    shape, count = frames.rates[0].shape, len(frames.rates)
+    shape, count = frames.sketches[0].shape, len(frames.sketches)
     links = (
         motion.between(frames.links, count // 2, n, motion.at_rest(shape)) for n in range(count)
     )
-    ways = (motion.per_pixel(link, shape) for link in links)
-    return pool((frames.photons(n).moved(way[:2]), way[2]) for n, way in enumerate(ways))
+    return pool((frames.photons(n), motion.per_pixel(link, shape)) for n, link in enumerate(links))
 
 
-def survey(sample: Sample, estimator: Estimator = _blurred) -> Survey:
+def survey(sample: Sample) -> Survey:
     sums, shared, energy, totals = np.zeros(5), 0.0, 1e-30, []
     for seen in excerpts(sample):
-        frames = tree.first_level(tree.Footage(seen, estimator, estimator, Workspace()))
-        for link, rate in zip(frames.links, frames.rates, strict=False):
+        frames = tree.first_level(tree.Footage(seen, _blurred, _blurred, Workspace()))
+        for link, rate in zip(frames.links, frames.sketches, strict=False):
             y, x, trust = motion.per_pixel(link, rate.shape)
             light = np.maximum(rate, 0).sum(0) + 1e-9
             terms = 1, trust, trust * y, trust * x, trust * (y * y + x * x)
             sums += [(light * term).sum(dtype=float) for term in terms]
         totals.append(_total(frames).observation(seen.counts.shape[1:], seen.correlation)[0])
-        detail = np.sqrt(np.maximum(frames.rates, 0), dtype=float)
+        detail = np.sqrt(np.maximum([*map(frames.alone, range(len(seen.counts)))], 0), dtype=float)
         detail -= ndimage.uniform_filter(detail, _SHADING, axes=(-2, -1))
         shared += float((detail[1:] * detail[:-1]).sum())
         energy += float(np.square(detail[1:]).sum() + np.square(detail[:-1]).sum()) / 2

@@ -77,7 +77,8 @@ class _Volume:
 
         def correct(z: int) -> None:
             photons, here = Photons.of(part_of(seen, z)), slice(z, z + 1)
-            rate[here] = change.corrected(rate[here], planes[here], photons, seen.correlation)
+            gates = change.gates(rate[here], photons, seen.correlation)
+            rate[here] = change.corrected(rate[here], planes[here], photons, gates)
             keep_total(photons, rate[here])
 
         parallel_map(correct, range(len(rate)))
