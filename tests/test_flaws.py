@@ -116,6 +116,12 @@ def test_zeros_and_small_negatives_can_be_data(rng):
     )
 
 
+def test_pixels_saturated_by_noise_leave_no_specks(rng):
+    frame = np.minimum(camera(rng, np.full(X.shape, 4.0), 80), 600)
+    estimate, said = run(frame)
+    assert "saturated" in said and estimate.max() < 500
+
+
 def test_saturated_pixels_stay(rng):
     frame = np.minimum(camera(rng), 445)
     estimate, said = run(frame)

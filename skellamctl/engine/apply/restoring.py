@@ -5,6 +5,9 @@ import numpy as np
 from skellamctl.engine.input.acquisition import Acquisition, read_values
 from skellamctl.model.image import Window
 
+# Of the ceiling. With a lower estimate, a pixel saturated by its noise, and would stay as a speck.
+_NEARLY_FULL = 0.8
+
 
 def is_needed(data: Acquisition) -> bool:
     """If not, the pixels of no weight are just those that are to be missing."""
@@ -23,6 +26,8 @@ def restore(
     kept, missing = np.zeros((2, *stored.shape), bool)
     if flaws.keeps_saturated:
         kept |= stored == flaws.markers.ceiling
+        if not errors:
+            kept[crop] &= ~(result < _NEARLY_FULL * flaws.markers.ceiling)
     if (marked := data.not_data(stored, window)) is not None:
         kept = kept & ~marked if flaws.fill else kept | marked
     for absent in (stored != stored, *(factor == 0 for factor in data.weight_factors(window))):
