@@ -9,7 +9,7 @@ from skellamctl.core.risk import Correlation
 from skellamctl.estimators.adaptive.stacks.photons import TINY, Photons
 from skellamctl.estimators.adaptive.stacks.resampling import enlarge, halve
 
-_BANDS = 5
+_BANDS = 7
 _MATCHED_BANDS = 3  # Coarser changes are no bar to pooling: `corrected` restores them cheaply.
 # The energy, over that of noise, that chance seldom (1 in 30,000) gives in windows of about 10, 45
 # and 190 coefficients. The last allows for a gain that is 10% off, too.

@@ -7,7 +7,7 @@ and across its content lies in the other, and from 0 to 1 how far that content i
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 from scipy import fft, ndimage
@@ -192,7 +192,7 @@ def _far(steps: list[np.ndarray]) -> bool:
 
 
 def shifts_from(all_moments: list[np.ndarray], rigid_first: bool = False) -> list[np.ndarray]:
-    """The posterior mean of each pair's shifts, from the widest window to the narrowest.
+    """The posterior mean of each pair's shifts: the drift of all, then ever narrower windows.
 
     The prior at each width is measured on all pairs together. So a scene at rest gets no shift at
     all, and one that only drifts gets none of the noise of small windows. With `rigid_first`,
@@ -200,17 +200,25 @@ def shifts_from(all_moments: list[np.ndarray], rigid_first: bool = False) -> lis
     and their error would pass for deformation.
     """
     totals = [np.zeros((2, *sums.shape[1:]), np.float32) for sums in all_moments]
-    for width in (None, *_WINDOWS):
-        systems = parallel_map(lambda sums, w=width: _windowed(sums, w), all_moments)  # type: ignore[misc]
-        prior = _motion_variance(systems, 2 * math.pi * width**2 if width else 1)
-        for system, sums, total in zip(systems, all_moments, totals, strict=True) if prior else ():
-            yy, yx, xx, yr, xr = system.astype(float)
+
+    def take(systems: list[np.ndarray], prior: float) -> None:
+        def step(n: int) -> None:
+            yy, yx, xx, yr, xr = systems[n].astype(float)
             yy, xx = np.maximum(yy, 0) + 1 / prior, np.maximum(xx, 0) + 1 / prior
-            step = np.array([xx * yr - yx * xr, yy * xr - yx * yr])
-            step = np.clip(step / np.maximum(yy * xx - yx * yx, prior**-2), -CELL, CELL)
-            step = np.nan_to_num(step)  # It becomes an index, which kernels do not check.
-            total += step
-            sums[6:] -= sums[[0, 1, 3]] * step[0] + sums[[1, 2, 4]] * step[1]
+            shifts = np.array([xx * yr - yx * xr, yy * xr - yx * yr])
+            shifts = np.clip(shifts / np.maximum(yy * xx - yx * yx, prior**-2), -CELL, CELL)
+            shifts = np.nan_to_num(shifts).astype(np.float32)  # Kernels do not check an index.
+            totals[n] += shifts
+            sums = all_moments[n]
+            sums[6:] -= sums[[0, 1, 3]] * shifts[0] + sums[[1, 2, 4]] * shifts[1]
+
+        parallel_map(step, range(len(systems) if prior else 0))
+
+    drift = np.sum([_windowed(sums, None) for sums in all_moments], 0)
+    take([drift] * len(totals), _motion_variance([drift], 1))
+    for width in (None, *_WINDOWS):
+        systems = parallel_map(partial(_windowed, width=width), all_moments)
+        take(systems, _motion_variance(systems, 2 * math.pi * width**2 if width else 1))
         if rigid_first and not width and _far(totals):
             break
     return totals

@@ -1,7 +1,6 @@
 """The strategy for time: pool along the motion, and keep the events."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -27,19 +26,19 @@ _FRAME_BYTES, _MOST_FRAME_BYTES = 150, 550  # For a thread, a pixel: ours, and w
 _FEWEST_FRAMES = 4  # In which a footprint could be told from its trace.
 
 
-def _estimates(footage: tree.Footage, count: int | None = None) -> list[mixing.Movie]:
-    """Pooled; frame by frame; and as events. The first `count`, or as many as the scene needs."""
+def _estimates(
+    footage: tree.Footage, count: int | None = None
+) -> tuple[list[mixing.Movie], list[np.ndarray]]:
+    """Pooled; frame by frame; and as events: `count`, or as many as are needed. And the motion."""
     frames = tree.first_level(footage)
-    pooled = tree.pooled(footage, frames)
-
-    def apart() -> mixing.Movie:
-        return parallel_map(frames.alone, range(len(footage)))
-
+    pooled, as_events = tree.pooled(footage, frames), []
     if count != 2 and len(footage) >= _FEWEST_FRAMES:
         steadied = Steadied.of(footage, frames.links)
-        if count or steadied.has_events:
-            return [pooled, apart(), steadied.rate(pooled)]
-    return [pooled, apart()] if count or motion.deforms(frames.links) else [pooled]
+        as_events = [steadied.rate(pooled)] if count or steadied.has_events else []
+        del steadied
+    if count or as_events or motion.deforms(frames.links):
+        return [pooled, parallel_map(frames.alone, range(len(footage))), *as_events], frames.links
+    return [pooled], frames.links
 
 
 @dataclass(frozen=True)
@@ -49,11 +48,13 @@ class _Movie:
 
     def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
         footage = tree.Footage(seen, self.quick, self.thorough, workspace)
-        estimates = _estimates(footage)
+        estimates, links = _estimates(footage)
         rate = np.asarray(estimates[0])
         if estimates[1:]:
-            rate = mixing.mixed(footage, estimates, partial(_estimates, count=len(estimates)))
-        restore_amplitude(footage, rate)
+            rate = mixing.mixed(
+                footage, estimates, lambda other: _estimates(other, len(estimates))[0]
+            )
+            restore_amplitude(footage, rate, links)
         for frame in range(len(footage)):
             keep_total(footage.photons(frame), rate[frame])
         return Estimate(np.reshape(rate, seen.counts.shape))
