@@ -4,11 +4,23 @@ import warnings
 
 import click
 
-from benchmarks import cubes, detectors, large, quality, real, showcase, speed, stacks, trust
+from benchmarks import (
+    cubes,
+    detectors,
+    large,
+    quality,
+    real,
+    showcase,
+    speed,
+    stacks,
+    stages,
+    trust,
+)
 from benchmarks.common import Skipped
 
 SUITES = {
     "speed": (speed.against_wavelets, speed.against_bm3d, speed.start_up, speed.many_files),
+    "stages": (stages.stages, stages.network_against_peak),
     "quality": (quality.simulated, quality.colour, quality.photographs),
     "peers": (quality.peers_on_one_image,),
     "real": (real.fmd, real.time_lapses),

@@ -5,8 +5,11 @@ import pytest
 from scipy import ndimage
 from skimage import data as pictures
 
-from skellamctl import denoise, denoise_with_report, score, simulate
+from skellamctl import denoise, denoise_with_report, fit, score, simulate
 from skellamctl.core import risk
+from skellamctl.estimators.adaptive import learned, network, sky
+from skellamctl.estimators.adaptive.counts import Counts
+from skellamctl.runtime.workspace import Workspace
 
 OURS = ["auto", "context", "learned"]
 
@@ -19,9 +22,9 @@ def snr(clean, noisy, **options):
 @pytest.mark.parametrize("level", [-10, 5, 20])
 def test_auto_beats_the_paper_and_matches_its_best_candidate(level, coins):
     noisy = simulate(coins, snr_db=level)
-    auto, context, learned, sh = (snr(coins, noisy, method=m) for m in (*OURS, "sh"))
-    assert min(context, learned) > sh + 0.4
-    assert auto > max(context, learned) - 0.1
+    auto, context, net, sh = (snr(coins, noisy, method=m) for m in (*OURS, "sh"))
+    assert min(context, net) > sh + 0.4
+    assert auto > max(context, net) - 0.1
 
 
 @pytest.mark.parametrize("method", OURS)
@@ -133,3 +136,38 @@ def test_risk_holds_with_read_noise(method, coins):
     done = denoise_with_report(noisy.counts, method=method, **camera)
     true = score(coins, (done.image - 200) / 5, scale=noisy.scale).snr_db
     assert done.report["estimated_snr_db"] == pytest.approx(true, abs=0.5)
+
+
+def test_fine_random_texture_falls_back_on_context_and_beats_the_input(rng):
+    light = rng.gamma(2, 3.5, (128, 128))
+    counts = rng.poisson(light)
+    done = denoise_with_report(counts, gain=1)
+    assert done.report["weights"]["learned"] == 0
+    assert score(light, done.image).snr_db > score(light, counts).snr_db
+
+
+def test_a_large_image_gets_matching_only_where_it_pays(coins, rng, monkeypatch):
+    monkeypatch.setattr(learned, "_SMALL_PIXELS", 0)
+    y, x = np.indices((160, 160))
+    lattice = 50 * (1.2 + np.cos(1.9 * x) * np.cos(1.3 * y + 0.4 * x))
+    smooth = ndimage.gaussian_filter(coins[:160, :160] / 10, 2)
+    weights = [fit(rng.poisson(light), gain=1).report["weights"] for light in (lattice, smooth)]
+    assert weights[0]["matching"] > 0.5 and "matching" not in weights[1]
+
+
+def test_the_error_is_known_where_matching_does_the_work(rng):
+    y, x = np.indices((128, 128))
+    light = 70 * (1.2 + np.cos(1.9 * x) * np.cos(1.3 * y + 0.4 * x))
+    done = denoise_with_report(rng.poisson(light), gain=1)
+    assert done.report["estimated_snr_db"] == pytest.approx(
+        score(light, done.image).snr_db, abs=1.5
+    )
+
+
+def test_the_dim_limb_of_a_bright_disc_is_not_taken_for_sky(rng):
+    radius = np.hypot(*(np.indices((160, 160)) - 80))
+    light = 0.01 + 150 * np.clip(1 - (radius / 55) ** 2, 0, 1) * (1.1 + np.cos(radius / 3)) / 2
+    seen = Counts(rng.poisson(light).astype(np.float32))
+    found = network.estimate(seen, Workspace())
+    spared = sky.spare(seen, found, Workspace())
+    assert score(light, spared).snr_db > score(light, found.rate).snr_db - 0.2

@@ -83,7 +83,7 @@ class Estimation:
 
     def judge(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
         """Estimate the error. `result` is what `store` wrote, if it is at hand."""
-        if self.totals is not None and self.totals.errors is not None:
+        if self.region is None and self.totals and self.totals.errors:
             self.error = self.totals.errors.estimate()
             return self.error
         workspace = Workspace(checkpoint=partial(self.advance, 0))

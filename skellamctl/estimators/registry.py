@@ -114,7 +114,7 @@ _ours = partial(
 _paper = partial(Method, heading="The paper's Skellam estimators")
 _rival = partial(Method, heading="The paper's rivals")
 _METHODS = (
-    _ours("auto", "adaptive.auto", "blends the best for each image (default)", chooses_axes=True),
+    _ours("auto", "adaptive.auto", "chooses the best for each image (default)", chooses_axes=True),
     _ours(
         "context",
         "adaptive.context",

@@ -9,14 +9,18 @@ from pathlib import Path
 _ROOT, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def _groups(controller: str, root: Path, membership: Path) -> Iterator[tuple[Path, bool]]:
+@cache
+def _groups(controller: str, root: Path, membership: Path) -> list[tuple[Path, bool]]:
     """This process's group and its ancestors, where SLURM sets limits; and whether of version 1."""
+    found = []
     with suppress(OSError):
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 for ancestor in (Path(group), *Path(group).parents):
-                    yield root / controllers / ancestor.relative_to("/"), bool(controllers)
+                    folder = root / controllers / ancestor.relative_to("/")
+                    found += [(folder, bool(controllers))] * folder.is_dir()
+    return found
 
 
 def memory_headroom(root: Path = _ROOT, membership: Path = _MEMBERSHIP) -> Iterator[int]:

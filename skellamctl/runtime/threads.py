@@ -40,21 +40,22 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock, self._jobs = threading.Lock(), 0
         self._libraries: Any = None
+        self._limit: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
             if self._libraries is None:
-                self._libraries = ThreadpoolController()
-            if not self._jobs:
-                limit = partial(self._libraries.limit, limits=1, user_api="blas")
-                self._limit = _in_passing_thread(limit)
+                self._libraries = ThreadpoolController().select(user_api="blas")
+            if not self._jobs and any(i["num_threads"] != 1 for i in self._libraries.info()):
+                self._limit = _in_passing_thread(partial(self._libraries.limit, limits=1))
             self._jobs += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._jobs -= 1
-            if not self._jobs:
+            if not self._jobs and self._limit is not None:
                 _in_passing_thread(self._limit.restore_original_limits)
+                self._limit = None
 
 
 _serial_blas = _SerialBlas()

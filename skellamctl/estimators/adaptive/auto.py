@@ -14,7 +14,7 @@ _LEAST_GAIN = 0.05  # Of the error (0.2 dB), for which matching is worth its tim
 
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
-    tuner = Tuner(learned.BASE, sample, own_error=True)
+    tuner = Tuner(learned.BASE, sample)
     if tuner.unexplained() > _MISFIT:
         fitted = context.fit_plane(sample, settings)
     else:

@@ -43,8 +43,7 @@ class Blend:
     refiner: Candidate | None
     flux_levels: int
     dispersion: float = 1.0  # No gain is exact, and the risk needs the noise as it really is.
-    # The factor for `residuals.sensitivity`; None if the base's variance is only a scale.
-    responsiveness: float | None = None
+    responsiveness: float | None = None  # For `residuals.sensitivity`, if it was measured.
 
     def _mixed(self, image: Counts, workspace: Workspace) -> tuple[np.ndarray, Estimate]:
         """The blend, and the base."""
@@ -67,10 +66,12 @@ class Blend:
         rate = sky.spare(image, Estimate(rate, base.variance), workspace)
         rate = keep_flux(image, rate, self.flux_levels)
         light = self.dispersion * seen.without_floor(rate)
-        if self.responsiveness is None:
+        if not self.base.own_error:
             return Estimate(light)
         # What the blend took from the base may have been real.
         variance = base.variance + np.square(rate - base.rate) + residuals.grain(image, rate)
+        if self.responsiveness is None:
+            return Estimate(light, self.dispersion**2 * variance)
         sensitivity = residuals.sensitivity(image, base, self.responsiveness)
         return Estimate(light, self.dispersion**2 * variance, self.dispersion * sensitivity)
 

@@ -27,6 +27,7 @@ class Candidate:
     binning: int = 1  # Binned counts are brighter, and widen the reach.
     turned: bool = False  # Run on the image transposed and shifted, where it errs differently.
     spread: float = 0.2  # How far its part strays from the usual, from image to image; 0 to fix it.
+    own_error: bool = False  # Its variance is its squared error, and not only a scale.
 
     @property
     def label(self) -> str:

@@ -94,7 +94,7 @@ def refiner(photons: float, settings: Settings, factor: float) -> Candidate:
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:
     photons = effective_photons(sample)
     gates = _fit_plane_gates(sample, settings, photons)
-    tuner = Tuner(candidate(gates, 1.0), sample, own_error=False)
+    tuner = Tuner(candidate(gates, 1.0), sample[1::2] or sample)  # Two shares need less of it.
     after = refiner(photons, settings, _AFTER_GATES)
     return tuner.blend([_MEAN], after, settings.flux_levels).fitted(len(gates.weights))
 

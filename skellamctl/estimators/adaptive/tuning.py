@@ -21,6 +21,7 @@ from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
 _DOUBTS = 3  # Standard errors of the risk, which chance may explain.
+_MOST_OFF = 1.5  # The factor by which the sensitivity may differ from the predicted error.
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,23 @@ def _runs(base: Candidate, views: Iterable[Observation]) -> list[_Run]:
     return parallel_map(run, views)
 
 
+def _dispersion(runs: list[_Run]) -> float:
+    return residuals.dispersion([(run.image, run.base) for run in runs])
+
+
+def dispersion(base: Candidate, sample: Sample) -> float:
+    """For a blend with no shares to tune."""
+    return _dispersion(_runs(base, (patch.observation for patch in sample)))
+
+
 class Tuner:
     """The base's runs on a sample, to which candidates are added one by one."""
 
-    def __init__(self, base: Candidate, sample: Sample, own_error: bool) -> None:
-        """`own_error` says that the base's variance is its squared error, and not just a scale."""
-        self._base, self._own_error, self._dispersion = base, own_error, 1.0
+    def __init__(self, base: Candidate, sample: Sample) -> None:
+        self._base, self._dispersion = base, 1.0
         self._plain = _runs(base, (patch.observation for patch in sample))
-        if own_error:
-            self._dispersion = residuals.dispersion([(run.image, run.base) for run in self._plain])
+        if base.own_error:
+            self._dispersion = _dispersion(self._plain)
         if self._dispersion != 1:
             scale = 1 / self._dispersion
             sample = [replace(p, observation=p.observation.scaled(scale)) for p in sample]
@@ -122,8 +131,11 @@ class Tuner:
         self._plain, self._thinned = runs[:count], runs[count:]
         return replace(candidate, share=share)
 
-    def _responsiveness(self) -> float:
-        """The factor at which `residuals.sensitivity` adds up to what the probes found."""
+    def _responsiveness(self) -> float | None:
+        """The factor at which `residuals.sensitivity` adds up to what the probes found.
+
+        None if the base's error says little of the blend's, as where matching does the work.
+        """
         # The probes measure it for the thinned image, in units that are that much dimmer.
         none, usual = (
             (1 + PROBE_SHARE)
@@ -131,7 +143,8 @@ class Tuner:
             for factor in (0, 1)
         )
         # Where all the noise passes, the factor has no effect, and cannot be measured.
-        return 1 + (self._risk().sensitivity - usual) / (usual - 0.9 * none + 1e-30)
+        factor = 1 + (self._risk().sensitivity - usual) / (usual - 0.9 * none + 1e-30)
+        return factor if 1 / _MOST_OFF < factor < _MOST_OFF else None
 
     def blend(
         self,
@@ -148,5 +161,5 @@ class Tuner:
             refiner and self._joined(refiner, True, least_gain),
             flux_levels,
             self._dispersion,
-            self._responsiveness() if self._own_error else None,
+            self._responsiveness() if self._base.own_error else None,
         )

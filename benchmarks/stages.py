@@ -1,0 +1,66 @@
+"""Where `auto`'s time goes, and how near the network runs to what the processor can do."""
+
+import cProfile
+import pstats
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import seconds, table
+from benchmarks.speed import counts_of
+from skellamctl.cli.main import main
+from skellamctl.estimators.adaptive import network
+from skellamctl.estimators.adaptive.counts import Counts
+from skellamctl.runtime.workspace import Workspace
+
+_OPERATIONS = 88_200  # Multiplications and additions a pixel, in the network's convolutions.
+# Each stage is a function, or those calls to it that come from a caller in the blend.
+_STAGES = {
+    "finding flaws, and calibration": ("inspection.py", "inspect", False),
+    "the fit": ("fitting.py", "make_plan", False),
+    "the network": ("candidates.py", "estimate", True),
+    "block matching": ("candidates.py", "change", True),
+    "sparing the sky": ("sky.py", "spare", True),
+    "keeping flux": ("flux.py", "keep_flux", True),
+    "the error's sums": ("error.py", "of", False),
+}
+
+
+def _milliseconds(repeats: int) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder:
+        tifffile.imwrite(path := Path(folder, "a.tif"), counts_of(repeats))
+        words = ["denoise", str(path), "--overwrite", "-q", "-j", "1"]
+        main(words, standalone_mode=False)
+        (profile := cProfile.Profile()).runcall(main, words, standalone_mode=False)
+    stats, times = pstats.Stats(profile), []
+    for file, name, in_blend in _STAGES.values():
+        times.append(0.0)
+        for (where, _, called), (*_, total, callers) in stats.stats.items():
+            if (Path(where).name, called) == (file, name):
+                own = [row[3] for key, row in callers.items() if key[0].endswith("blend.py")]
+                times[-1] += sum(own) if in_blend else total
+    return [1000 * t for t in (*times, stats.total_tt - sum(times), stats.total_tt)]
+
+
+def stages() -> None:
+    names = [*_STAGES, "reading, writing and the rest", "all"]
+    rows = zip(names, _milliseconds(1), _milliseconds(4), strict=True)
+    table("auto at 10 dB, file to file, ms on one core", ["stage", "512²", "2048²"], rows, 0)
+
+
+def network_against_peak() -> None:
+    counts, matrix = Counts(counts_of(1).astype(np.float32)), np.ones((1536, 1536), np.float32)
+    with threadpool_limits(1):
+        ours, product = seconds(
+            partial(network.estimate, counts, Workspace()), partial(np.matmul, matrix, matrix)
+        )
+    rate, peak = _OPERATIONS * counts.values.size / ours, 2 * len(matrix) ** 3 / product
+    table(
+        "10⁹ operations a second, on one core",
+        ["the network", "a float32 matrix product", "ratio"],
+        [(rate / 1e9, peak / 1e9, rate / peak)],
+    )
