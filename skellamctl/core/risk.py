@@ -167,7 +167,9 @@ class ImageRisk:
         gap = steady - self.unbiased
         doubt = (_STEADY_ERROR * steady) ** 2 + max(gap**2 - 4 * self.scatter, 0) * (gap < 0)
         blended = self.unbiased + gap * self.scatter / (self.scatter + doubt or 1)
-        return max(blended, _STEADY_ERROR * steady)
+        # A prediction sets a floor only as far as the sum is too scattered to contradict it.
+        least = min(steady, max(self.sensitivity, 3 * math.sqrt(self.scatter)))
+        return max(blended, _STEADY_ERROR * least)
 
 
 def image_risk(
