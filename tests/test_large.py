@@ -23,6 +23,7 @@ from skellamctl.engine.apply.tiler import Tiler
 from skellamctl.engine.estimation import Estimation
 from skellamctl.engine.input.acquisition import Acquisition, Overlay
 from skellamctl.engine.options import Options
+from skellamctl.estimators.adaptive.stacks import blocks
 from skellamctl.estimators.interface import Fitted, OnEvenCounts, Patch, Settings
 from skellamctl.estimators.registry import METHODS
 from skellamctl.io.raw import RawArray
@@ -285,6 +286,21 @@ def cluster():
         Client(local, set_as_default=False) as client,
     ):
         yield client
+
+
+def test_a_movie_has_one_result_from_tiles_threads_and_a_cluster(cli, cluster, monkeypatch):
+    monkeypatch.setattr(blocks, "_LONGEST", 64)  # Two blocks in time, and two across.
+    monkeypatch.setattr(blocks, "_WIDEST", 128)
+    scene = 3 * scene_of((12, 204), 100) / 100
+    counts = np.random.default_rng(1).poisson([scene[:, t : t + 136] for t in range(68)])
+    with threads.thread_limit(1):
+        expected = denoise(counts, axes="TYX", gain=1)
+    with threads.thread_limit(3):
+        assert_same(denoise(counts, axes="TYX", gain=1), expected)
+    zarr.create_array("a.zarr", data=counts, chunks=(40, 12, 90), dimension_names=["t", "y", "x"])
+    done = cli(f"denoise a.zarr --gain 1 --scheduler {cluster.scheduler.address} --json").result
+    assert done["along"] == "TYX" and done["motion"]["speed"] > 0.5
+    assert_same(zarr.open("a_denoised.zarr")[...], expected)
 
 
 def kill_a_worker_once(client, begun):

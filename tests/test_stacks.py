@@ -1,5 +1,7 @@
 """Movies and volumes: motion is followed, events are kept, and blocks leave no trace."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -12,7 +14,8 @@ from skellamctl.engine.estimation import Estimation
 from skellamctl.engine.fit.plan import Plan
 from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.engine.options import Options
-from skellamctl.estimators.adaptive.stacks import blocks
+from skellamctl.estimators.adaptive import one_pass
+from skellamctl.estimators.adaptive.stacks import blocks, movies
 from skellamctl.estimators.adaptive.stacks.traces import denoise_trace
 from skellamctl.estimators.interface import Estimate, Patch, Settings
 from skellamctl.estimators.registry import METHODS
@@ -145,3 +148,31 @@ def test_a_long_movie_fits_in_little_memory(shape, memory, rng):
     plan = Plan(METHODS["auto"], (0, 1, 2), [], (), {(): fitted})
     tile = schedule(data, plan, memory, False, shape, None).tile
     assert 18 * fitted.footprint.pixels_held(tile, shape) + fitted.bytes_per_block < memory
+
+
+@pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
+@pytest.mark.parametrize("axes", ["TYX", "ZYX"])
+def test_a_bright_point_has_no_moat_and_no_halo(axes, rng):
+    star = 1e4 * np.exp(-(np.hypot(*(np.indices((48, 48)) - 20)) ** 2) / 2.9)
+    star += 4e3 * np.exp(-(np.hypot(*(np.indices((48, 48)) - 35)) ** 2) / 0.7)
+    depth = np.exp(-(np.arange(-4, 5) ** 2) / 3) if axes == "ZYX" else np.ones(9)
+    truth = 0.1 + np.multiply.outer(depth, star)
+    sky = denoise(rng.poisson(truth), axes=axes, along=axes, gain=1)[truth < 0.12] / 0.1
+    low, high = np.quantile(sky, [0.002, 0.998])
+    assert sky.min() >= 0 and low > 0.4 and high < 2.5
+
+
+def test_a_drifting_scene_is_estimated_only_a_few_times(rng):
+    """Neither its motion nor the rounding of that may pass for events, which cost far more."""
+    counts, runs = rng.poisson(scenes.drifting(27, 64)).astype(np.float32), []
+
+    def counted(seen, workspace):
+        runs.append(seen)
+        return one_pass.FITTED.apply(seen, workspace)
+
+    sample = [Patch.of(Observation(counts))]
+    fitted = movies.fit(
+        lambda *_: replace(one_pass.FITTED, apply=counted), sample, Settings(counts.shape)
+    )
+    fitted.apply(Observation(counts), Workspace())
+    assert 0 < len(runs) < 9

@@ -1,6 +1,6 @@
-"""The network with nothing round it, for a stack's many planes. Their strategy keeps the flux."""
+"""The network with little round it, for a stack's many planes. Their strategy keeps the flux."""
 
-from skellamctl.estimators.adaptive import network
+from skellamctl.estimators.adaptive import network, sky
 from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.estimators.interface import Estimate, Fitted
 from skellamctl.noise.observation import Observation
@@ -8,7 +8,10 @@ from skellamctl.runtime.workspace import Workspace
 
 
 def _estimate(seen: Observation, workspace: Workspace) -> Estimate:
-    return Estimate(seen.without_floor(network.estimate(Counts.of(seen), workspace).rate))
+    image = Counts.of(seen)
+    return Estimate(
+        seen.without_floor(sky.spare(image, network.estimate(image, workspace), workspace))
+    )
 
 
 FITTED = Fitted(

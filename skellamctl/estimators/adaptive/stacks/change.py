@@ -20,6 +20,7 @@ _HALF_TRUSTED = 0.4  # Excess energy at which pooling costs about what it saves.
 _PLAIN_DETAIL = 10.0  # Times the noise: stronger detail gets no more say in a regression.
 _OUTLIER = 12.0  # Times the noise: a misfit that needs no regression to be found.
 _WELL_SEEN = 0.8  # Of the pixels round a coefficient.
+_STRAYING = 1.3  # A factor: one estimate's detail on the other's level may lie beyond both.
 _SURE = 3.0  # Standard deviations.
 _SLIGHT = 5e-4  # Of the noise's energy: a tenth of what the best pooling leaves.
 _FAINT_SPOT = 9.0  # The chi-square of a change within 8x8 pixels.
@@ -168,8 +169,10 @@ def corrected(
     *bands, change = _split((own - predicted) * photons.seen, _BANDS)
     for band, gate in zip(reversed(bands), reversed(opened), strict=True):
         change = _doubled(change, band) + band * _doubled(gate, band)
-    # Beside a known background or under read noise, an estimate may rightly dip below zero.
-    return np.maximum(predicted + change, np.minimum(own, 0))
+    # Bands of a bright point ring, and must not take the faint light round it far from both.
+    floor = photons.floor / (photons.exposure + TINY)  # By which an estimate may dip below zero.
+    low, high = (np.maximum(pick(predicted, own) + floor, 0) for pick in (np.minimum, np.maximum))
+    return np.clip(predicted + change, low / _STRAYING - floor, high * _STRAYING - floor)
 
 
 def matters(change: np.ndarray, rate: np.ndarray, photons: Photons) -> bool:
