@@ -125,6 +125,22 @@ def test_faint_stars_do_not_pass_for_large_photons(rng):
     assert 1.5 < found(camera(rng, light)).detector.gain < 6
 
 
+def test_a_subtracted_sky_is_no_floor_under_the_scene(rng):
+    detector = found(camera(rng, 20 + RAMP, 0) - 3 * 22.4).detector
+    assert detector.offset < -30 and detector.gain == pytest.approx(3, rel=0.2)
+
+
+def test_a_lattice_does_not_pass_for_read_noise(rng):
+    light = 30 - 25 * np.cos(2.3 * X) * np.cos(1.9 * Y) - 4 * np.cos(4.6 * X)
+    assert found(camera(rng, light)).detector.offset < 500 + 3 * 12
+
+
+def test_a_level_that_only_edges_and_spikes_have_is_no_misfit():
+    _, cells_with_hot_pixels = detectors.draw(40_162)
+    fit = found(cells_with_hot_pixels.pixels)
+    assert fit.holds and fit.detector.source == "fit"
+
+
 def test_scattered_gaps_leave_enough_to_measure(rng):
     frame = camera(rng, RAMP)
     frame[rng.random(X.shape) < 0.1] = np.nan

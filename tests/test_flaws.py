@@ -84,6 +84,11 @@ def test_flagged_pixels_are_no_sign_of_saturation(cli, rng):
     assert "quality extension" in said
 
 
+def test_fill_is_found_beside_a_lattice(rng):
+    frame = camera(rng, 200 + 150 * np.cos(2.5 * X)) * (Y > 3)
+    assert not run(frame)[0][:4].any()
+
+
 def test_an_interpolated_rim_is_fill_too(rng):
     frame = camera(rng) * np.clip(X - 5.5, 0, 1)
     estimate = run(frame)[0]

@@ -189,14 +189,16 @@ def block_points(blocks: Blocks) -> NoisePoints:
     return NoisePoints(mean, high, count * blocks.freedom, texture, corner, spread < _EVEN)
 
 
-def dark_skew(blocks: Blocks) -> tuple[float, float, int]:
-    """In the darker, flatter blocks: the mean, the noise's third moment, and the pixels used."""
+def dark_skew(blocks: Blocks) -> tuple[float, float, float, int]:
+    """In the darker, flatter blocks: the mean, second and third moments, and pixels used."""
     darker = np.argsort(blocks.mean)[: max(len(blocks) // 3, 1)]
     texture = blocks.low[darker]
     darker = darker[texture <= _OUTLIER * np.median(texture)]
     values, size = blocks.values[darker].astype(float), blocks.size
-    cubes = np.mean((values - values.mean(1, keepdims=True)) ** 3)
-    return float(blocks.mean[darker].mean()), cubes * size**2 / (size - 1) / (size - 2), values.size
+    values -= values.mean(1, keepdims=True)
+    squares = np.mean(values**2) * size / (size - 1)
+    cubes = np.mean(values**2 * values) * size**2 / (size - 1) / (size - 2)
+    return float(blocks.mean[darker].mean()), squares, cubes, values.size
 
 
 def gain_by_skew(blocks: Blocks) -> tuple[float, float]:

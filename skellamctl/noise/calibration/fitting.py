@@ -44,7 +44,7 @@ _NEAR = 2.0  # Times the noise of counts: where nothing else fits, that is near 
 _FAINT_SOURCES = 1.3  # What the sources that are too faint to avoid add to the sky's variance.
 _GRAIN = 1.25  # An error in the gain that costs nothing.
 _DIM_SKY = 25  # Photons. No camera's offset is this small and equal to its read variance too.
-_SKY_PHOTONS = 6  # At least, so that on a crowded sky the gain errs low.
+_SKY_PHOTONS = 6, 20  # At least, and as a rule: a crowded sky has one level, and shows no gain.
 
 
 @dataclass(frozen=True)
@@ -171,8 +171,8 @@ def _stated(given: Detector, evidence: _Evidence, unit: float) -> DetectorFit:
 def _between_sources(
     sky: Sky, span: line.Span, offset: float | None, read_noise: float | None
 ) -> DetectorFit:
-    steepest = math.sqrt(sky.points.typical / _SKY_PHOTONS)
-    detector = line.fit_line(sky.points, span, offset, read_noise, steepest)
+    steepest, guess = (math.sqrt(sky.points.typical / photons) for photons in _SKY_PHOTONS)
+    detector = line.fit_line(sky.points, span, offset, read_noise, steepest, guess=guess)
     cause = "sources crowd the image, so only the noise between them is measured and removed"
     return DetectorFit(detector, sky.points, _poor_fit(cause), holds=False)
 
@@ -293,6 +293,8 @@ def calibrate_image(
             return DetectorFit(plain[-1])
         for detector in verdicts:
             near = any(explained_share(p.in_units(unit), detector, _NEAR) for p in measured)
+            if sky is not None and sky.is_quiet and sky.is_white:  # Then that alone is the noise.
+                near = checking.is_near(sky.points.in_units(unit), detector, _NEAR)
             if near or fit.detector.gain < detector.gain:
                 cause = "fine structure hides the noise, which is taken for that of plain counts"
                 return DetectorFit(detector, fit.points, _poor_fit(cause), holds=False)

@@ -24,10 +24,12 @@ _STRAY = 3.0  # Standard errors, at which a point counts half.
 _ROUNDS = 8
 _DOUBT = 0.5  # Of a slope that is guessed from the darkest pixels.
 _BELOW_DARKEST = 0.1  # Of the span: where that guess puts the level of no light.
-_EXCESS_SKEW = 1.2  # Between that of counts, 1, and that of an EMCCD, 1.5.
+_EXCESS_SKEW = 1.5  # That of an EMCCD, over that of counts. No detector has more.
 _LIGHT_SHARE = 0.7  # Of the variance, as a rule. The rest is read noise, which has no skew.
 _LEAST_GUESS = 1 / 3  # No skew may also mean that read noise swamps the photons.
 _STEADY_SHARE = 0.3  # Of the dark's variance, from which the skew's evidence of read noise counts.
+_SCENE = 1.3  # Times the noise's variance, from which the skew is the scene's.
+_SKY_NEAR_ZERO = 0.5  # Deviations.
 _CHANCE = 4.0  # Standard errors.
 
 
@@ -70,18 +72,20 @@ def fit_line(
     read_noise: float | None,
     steepest: float = math.inf,
     by_skew: tuple[float, float] = (0.0, math.inf),
+    guess: float | None = None,
 ) -> Detector:
     """The detector that explains `points`, holding to an offset or read noise that is known.
 
-    Where the points hardly differ in brightness, the darkest pixels are taken to hold few photons,
-    as they do in a dim image, unless the bounds on the gain `by_skew` say otherwise.
+    Where the points hardly differ in brightness, a `guess` gives the slope. Without one, the
+    darkest pixels are taken to hold few photons, unless the gain's bounds `by_skew` say otherwise.
     """
     mean, variance, (darkest, brightest) = points.mean, points.variance, span
     level, typical = float(np.median(mean)), float(np.median(variance))
     width = max(brightest - darkest, math.sqrt(typical))
-    guess = typical / (max(level - darkest, 0) + _BELOW_DARKEST * width)
-    least, most = by_skew[0] / _EXCESS_SKEW, max(by_skew[1] / _LIGHT_SHARE, guess * _LEAST_GUESS)
-    guess = min(max(guess, least), most)
+    if guess is None:
+        guess = typical / (max(level - darkest, 0) + _BELOW_DARKEST * width)
+        most = max(by_skew[1] / _LIGHT_SHARE, guess * _LEAST_GUESS)
+        guess = min(max(guess, by_skew[0] / _EXCESS_SKEW), most)
     slope, at_level = _regress(np.c_[mean - level, np.ones(len(mean))], variance, points, guess)
     at_level = max(at_level, 0.5 * typical)
     # A level line would mean endless photons; this one is as good within the image's range.
@@ -95,16 +99,22 @@ def fit_line(
         offset = zero + read_noise**2 / slope
     else:
         if offset is None:
-            # An offset is negative only where the image is: else it was taken off, with any sky.
-            offset = min(max(zero, 0.0), float(mean.min()))
+            # An offset is negative only where the image is, or its sky was taken off. To put it
+            # higher would say that the scene is nowhere darker.
+            negative = mean.min() < _SKY_NEAR_ZERO * math.sqrt(at_level) and darkest < 0
+            offset = min(zero if negative else max(zero, 0.0), float(mean.min()))
         read_noise = math.sqrt(slope * max(offset - zero, 0))
     return Detector(float(slope), float(offset), float(read_noise), "fit")
 
 
-def split_by_skew(detector: Detector, mean: float, cubes: float, pixels: int) -> Detector:
+def split_by_skew(
+    detector: Detector, mean: float, squares: float, cubes: float, pixels: int
+) -> Detector:
     """The same line, with the read noise that shows in the dark, where only photons add skew."""
     gain = detector.gain
     variance = max(float(detector.variance_at(np.array(mean))), 0) / gain**2
+    if squares > _SCENE * variance * gain**2:
+        return detector
     steady = variance - max(cubes / gain**3, 0)
     if steady < max(_STEADY_SHARE * variance, _CHANCE * math.sqrt(6 * variance**3 / pixels)):
         return detector
@@ -134,4 +144,6 @@ def misfit(points: NoisePoints, detector: Detector) -> float:
         points.variance + _floor(points) / _STRAIGHTNESS**0.5
     )
     beyond = np.minimum(np.square(gaps), 1) - 2 / points.freedom
+    if points.even_share > 0.5:  # A few levels that only edges or sources have are no misfit.
+        beyond = np.where(points.even | (gaps > 0), beyond, 0)
     return math.sqrt(max(np.average(beyond, weights=points.freedom), 0))

@@ -14,6 +14,7 @@ REACH = 1
 _PILE, _FEWEST_PILED = 4, 10  # Times the next value's pixels, and so many more: beyond chance.
 _DARKEST = 0.02  # The quantile where data begin; interpolation leaves a few pixels below it.
 _GAP = 4.0  # Deviations below that, which noise does not reach.
+_TAIL = 1.5  # A deviation is at most this times the way from a tenth of that quantile to it.
 _SOLID = 0.8  # Of a region's pixels, the least share whose next pixel is in it too.
 _FULL_SCALES = frozenset(2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 20, 24))
 _PILATUS = (-2.0, -1.0)  # Dead pixels, and gaps between modules.
@@ -92,7 +93,10 @@ def _fills(patches: Sequence[np.ndarray], values: np.ndarray) -> tuple[list[floa
         if not len(rest):
             break
         noise = _dark_noise(patches, value)
-        begin = float(np.quantile(rest[:: 1 + len(rest) // 2**16], _DARKEST)) - _GAP * noise
+        tail, darkest = np.quantile(rest[:: 1 + len(rest) // 2**16], (_DARKEST / 10, _DARKEST))
+        if darkest > tail:  # Fine structure adds to the differences, but not to the tail's width.
+            noise = min(noise, _TAIL * float(darkest - tail))
+        begin = float(darkest) - _GAP * noise
         if (
             noise > 0
             and value < begin
