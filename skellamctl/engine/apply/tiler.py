@@ -83,7 +83,7 @@ class Tiler:
             passed = noise_passed(self.plan, outer, seen, rate, workspace)
             squared = self.error.squared_error(passed, seen.expected(rate))
         elif squared is not None and (errors or self.error is not None):
-            squared = np.maximum(squared, passed_over(seen, rate))
+            squared = squared + passed_over(seen, rate)
         layers = [units.values(rate)[crop]] if self.error is None else []
         if squared is not None and (errors or self.error is not None):
             widening = 1.0 if self.error is None else self.error.widening

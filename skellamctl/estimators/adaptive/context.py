@@ -1,6 +1,7 @@
 """context: training-free shrinkage that uses neighbours, parents, edges and repeats."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +23,8 @@ from skellamctl.runtime.workspace import Workspace
 _PROBED_SAMPLES, _MOST_PROBES = 2**16, 8  # A short signal needs several probes to steady its fit.
 _EMPTY_BLOCK = 1.5  # Photons.
 _DOUBT = 8.0  # The gates know no error of their own; this many times the noise bounds it.
-_AFTER_GATES = 1.6  # Matching's share, over what it gets after the network.
+_AFTER_GATES = 2.0  # Matching's share, over what it gets after the network.
+_WIDE_NOISE, _LEAST_SAY = 0.6, 0.03  # A correlation, and what the risk then counts for.
 _COARSEST_PHOTONS = 300  # Blocks that hold this many are left to the data.
 
 
@@ -85,10 +87,13 @@ def candidate(gates: Gating, share: float) -> Candidate:
 def refiner(photons: float, settings: Settings, factor: float) -> Candidate:
     """Block matching, on bins that are bright enough to show what is alike."""
     if photons > DIM:
-        binning, share = 1, 0.4
+        binning, share = 1, 0.3
     else:
-        binning, share = (2, 0.15) if photons > DARK or settings.is_large else (4, 0.1)
-    return Candidate("matching", matching.refine, matching.FOOTPRINT, 0, factor * share, binning)
+        binning, share = (2, 0.12) if photons > DARK or settings.is_large else (4, 0.08)
+    usual = Candidate("matching", matching.refine, matching.FOOTPRINT, 0, factor * share, binning)
+    # The probe is correlated only between neighbours, so it overrates matching on wider noise.
+    say = max(1 - max(settings.correlation) / _WIDE_NOISE, _LEAST_SAY)
+    return replace(usual, spread=say * usual.spread)
 
 
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:
