@@ -99,8 +99,9 @@ def test_filtered_noise_is_measured_whole(width, correlation, chance, stars, rng
     assert fit.detector.correlation == pytest.approx((correlation,) * 2, abs=chance)
 
 
-def test_a_filtered_crowd_is_not_taken_for_filtered_noise(rng):
-    light = 10 + (rng.random(X.shape) < 0.05) * 100 * (1 + rng.pareto(1.5, X.shape))
+@pytest.mark.parametrize("tail", [1.5, 30])  # The second makes the stars alike, and the field even.
+def test_a_filtered_crowd_is_not_taken_for_filtered_noise(tail, rng):
+    light = 10 + (rng.random(X.shape) < 0.1) * 100 * (1 + rng.pareto(tail, X.shape))
     fit = found(ndimage.gaussian_filter(rng.poisson(light) * 1.0, 0.9))
     assert fit.detector.variance_at(10) < 10 * 0.1 and not fit.holds
 

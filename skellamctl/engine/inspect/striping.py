@@ -16,7 +16,7 @@ from skellamctl.noise.flaws import stripes
 _NARROWEST_BAND = 8
 _HINT_SURVEY = sampling.Budget(2**16, 256)
 _VISIBLE = 0.02  # Of the noise's variance: smoothing lays such stripes bare.
-_ALTERNATING = 0.1  # Of their variance: all that then remains among every second row.
+_ALTERNATING = 0.3  # The squared step from even to odd rows, over that variance; a mosaic has 0.7.
 
 
 def _band_means(data: Acquisition, region: Window) -> list[np.ndarray]:
@@ -69,7 +69,8 @@ def hint(data: Acquisition, detectors: Sequence[Detector]) -> list[str]:
         if variance := stripes.strength(bands[:: 1 + data.flaws.mosaic]):
             noise = float(detector.variance_at(np.nanmedian(bands)))
             if variance > _VISIBLE * noise:
-                if not data.flaws.mosaic and stripes.strength(bands[::2]) < _ALTERNATING * variance:
+                step = np.nanmedian(bands[:-1:2] - bands[1::2])
+                if not data.flaws.mosaic and step**2 > _ALTERNATING * variance:
                     return [
                         f"stripes: {name} alternate; give --cfa for a mosaic, or else --destripe"
                     ]

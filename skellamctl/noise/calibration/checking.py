@@ -22,6 +22,8 @@ _PEDESTAL = 50  # Photons in the darkest block, which may well be a camera's off
 _CLEAR, _FEWEST_CLEAR = 6.0, 10  # Standard errors above that level, and blocks that lie there.
 _FAR, _PLAIN = 1.8, 0.15  # Times the noise; and a share of texture that cannot explain as much.
 _GOOD_PART = 0.15
+_REACH = 1.8  # Deviations below the mean. The darkest pixels of Gaussian noise lie at 2.6.
+_OFF_ZERO = 0.25  # Deviations.
 _FEW_VALUES = 500  # Enough, as a rule, to show that integers share no divisor.
 _LEAST, _MOST = 0.85, 1.25  # Measured over implied variance: a gain this near costs nothing.
 
@@ -112,6 +114,16 @@ def falls_short(points: NoisePoints, detector: Detector) -> bool:
     """Whether a good part of the measured pixels has less noise than the detector must give."""
     least = (_LEAST - 2 * np.sqrt(2 / points.freedom)) * detector.variance_at(points.mean)
     return bool(np.average(points.variance < least, weights=points.freedom) > _GOOD_PART)
+
+
+def only_adds(blocks: Blocks, darkest: float, detector: Detector) -> bool:
+    """Whether the supposed noise stands on a level, as sources do on a sky.
+
+    Noise takes pixels down as well as up, until zero stops it.
+    """
+    level = float(np.median(blocks.mean))
+    deviation = math.sqrt(max(float(detector.variance_at(np.array(level))), 0))
+    return level - darkest < _REACH * deviation and abs(darkest) > _OFF_ZERO * deviation
 
 
 def lattice_step(patches: Sequence[np.ndarray]) -> int:

@@ -198,7 +198,9 @@ def _fitted(
     fit = _checked(replace(detector, correlation=evidence.correlation), evidence.points, True)
     if not fit.holds and sky and sky.is_quiet and sky.is_white and evidence.even_share < _MOST:
         return _between_sources(sky, span, offset, read_noise)  # However narrow they are.
-    if (evidence.even_share < _FEW or not fit.holds) and (finest := evidence.floor) is not None:
+    if (finest := evidence.floor) is not None and (
+        evidence.even_share < _FEW or not fit.holds or checking.only_adds(blocks, span[0], detector)
+    ):
         # Then the scene has likely passed for noise. Only the very finest detail surely is noise.
         cause = "fine structure hides the noise, so little of it is removed"
         least = line.fit_line(finest, span, offset, read_noise)
