@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from skellamctl.engine.apply.cropping import PartSink
-from skellamctl.engine.apply.tiler import Advance, Tiler, Totals, unwatched
+from skellamctl.engine.apply.tiler import Advance, Tiler, unwatched
 from skellamctl.engine.describe import summary
 from skellamctl.engine.describe.error import ErrorEstimate, estimate_error
+from skellamctl.engine.describe.totals import Totals
 from skellamctl.engine.fit import axes, cubes
 from skellamctl.engine.fit.fitting import make_plan
 from skellamctl.engine.fit.plan import Plan

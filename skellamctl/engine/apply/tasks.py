@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
-from skellamctl.engine.apply.tiler import Advance, Tiler, Totals
+from skellamctl.engine.apply.tiler import Advance, Tiler
+from skellamctl.engine.describe.totals import Totals
 from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.model.layout import Layout
 from skellamctl.runtime.memory import worker_memory

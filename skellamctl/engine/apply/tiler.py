@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from skellamctl.engine.apply import restoring
 from skellamctl.engine.apply.schedule import schedule
 from skellamctl.engine.describe.error import ErrorEstimate, ErrorSums, noise_passed, passed_over
+from skellamctl.engine.describe.totals import Totals
 from skellamctl.engine.fit import cubes
 from skellamctl.engine.fit.plan import Plan
 from skellamctl.engine.fit.strength import weakened
@@ -30,24 +31,6 @@ _ROWS_BYTES = 100  # and a pixel of it for each so many bytes of memory.
 
 def unwatched(_: float) -> None:
     pass
-
-
-@dataclass(frozen=True)
-class Totals:
-    """Photons before and after, pixels left out, and the error."""
-
-    observed: float = 0.0
-    estimated: float = 0.0
-    missing: int = 0
-    errors: ErrorSums | None = field(default_factory=ErrorSums)  # None if it takes a run to know.
-
-    def __add__(self, other: "Totals") -> "Totals":
-        return Totals(
-            self.observed + other.observed,
-            self.estimated + other.estimated,
-            self.missing + other.missing,
-            self.errors and other.errors and self.errors + other.errors,
-        )
 
 
 def _total(values: np.ndarray) -> float:

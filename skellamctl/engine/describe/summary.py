@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from skellamctl.core.metrics import decibels
-from skellamctl.engine.apply.tiler import Totals
 from skellamctl.engine.describe.error import RISK_METHOD, ErrorEstimate
+from skellamctl.engine.describe.totals import Totals
 from skellamctl.engine.fit.plan import Plan
 from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.model.detector import per_channel
