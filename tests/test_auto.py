@@ -7,7 +7,7 @@ from skimage import data as pictures
 
 from skellamctl import denoise, denoise_with_report, fit, score, simulate
 from skellamctl.core import risk
-from skellamctl.estimators.adaptive import learned, network, sky
+from skellamctl.estimators.adaptive import flux, learned, network, sky
 from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.runtime.workspace import Workspace
 
@@ -171,3 +171,13 @@ def test_the_dim_limb_of_a_bright_disc_is_not_taken_for_sky(rng):
     found = network.estimate(seen, Workspace())
     spared = sky.spare(seen, found, Workspace())
     assert score(light, spared).snr_db > score(light, found.rate).snr_db - 0.2
+
+
+def test_bright_stars_do_not_pay_for_a_bias_in_the_sky(rng):
+    light = np.full((128, 128), 8.0, np.float32)
+    light[16::32, 16::32] = 5000
+    counts = rng.poisson(light).astype(np.float32)
+    stars = light > 8
+    kept = flux.keep_flux(Counts(counts), np.where(stars, counts, 1.02 * light), 6)
+    assert kept.sum(dtype=float) == pytest.approx(counts.sum(dtype=float), rel=1e-5)
+    assert abs(kept / counts.clip(1) - 1)[stars].max() < 0.005  # In proportion, they lose 1.2%.

@@ -5,11 +5,13 @@ import numpy as np
 from skellamctl.core import fused
 from skellamctl.core.haar import block_sums, mirror
 from skellamctl.core.risk import Correlation
-from skellamctl.estimators.adaptive.counts import Counts
+from skellamctl.estimators.adaptive.counts import TINY, Counts
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
 _SURPRISE = 40.0  # The squared z-score at which the data overrule half of an estimate's detail.
+_BRIGHT = 100.0  # Photons a pixel, from which a share goes by the noise and not by the rate.
+_SMALL = 0.03  # Of the faint light: the most by which it is changed for the sake of bright.
 _TILE_PIXELS = 900**2
 _LEAST_RATE = np.float32(1e-9)  # So that photons have somewhere to go where the estimate is black.
 
@@ -21,16 +23,22 @@ def _box_sums(padded: np.ndarray, levels: int) -> np.ndarray:
 
 
 def keep_flux(image: Counts, rate: np.ndarray, levels: int) -> np.ndarray:
-    """Share the photons of every block of side ``2 ** levels`` in proportion to `rate`.
+    """Give every block of side ``2 ** levels`` its own photons, by factors on `rate`.
 
-    It is a factor, so it puts a star's error on the star, and not on the sky around it.
+    A small shortfall is the faint light's: a bright star is known too well to take its share. The
+    rest is shared in proportion, which puts a star's error on the star and not on the sky.
     """
     rate, margin = np.maximum(rate, _LEAST_RATE), 2**levels - 1
-    counted, expected = (
-        _box_sums(mirror(values, margin), levels) for values in (image.values, image.expected(rate))
+    faint = rate / np.sqrt(1 + rate / _BRIGHT)
+    counted, expected, yielding = (
+        _box_sums(mirror(values, margin), levels)
+        for values in (image.values, image.expected(rate), image.expected(faint))
     )
-    factors = np.divide(counted, expected, out=np.ones_like(counted), where=expected > 0)
-    return rate * (_box_sums(factors, levels) / 2 ** (levels * rate.ndim))
+    first = np.clip((counted - expected) / (yielding + TINY), -_SMALL, _SMALL)
+    expected += first * yielding
+    second = np.divide(counted, expected, out=np.ones_like(counted), where=expected > 0)
+    spread = rate * _box_sums(second, levels) + faint * _box_sums(first * second, levels)
+    return spread / 2 ** (levels * rate.ndim)
 
 
 def reconcile(

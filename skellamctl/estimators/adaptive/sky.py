@@ -27,6 +27,7 @@ _GLARE = 10.0  # Times the sky, from which light disturbs an estimate,
 _GLARE_PHOTONS = 0.4  # given this many photons a pixel in excess of that, and the sky's noise.
 _SPREAD = 6.0  # Brings the surroundings of even one pixel to full weight.
 _EVEN = 0.1  # How far an even sky strays from its surroundings, as a share.
+_LEEWAY, _AMPLE = 0.25, 5.0  # A share of the sky; the photons a pixel at which half of it is given.
 _MOST_OF_IMAGE = 0.97  # Sources that cover more than the rest are what the image is of.
 _SPILL = 0.015  # The share of a source's light that an estimate may spill onto its neighbours.
 _MANY_PHOTONS = 3.0  # A pixel, close to a source: 100 in all, which need no prior.
@@ -85,7 +86,9 @@ def _spared(image: Counts, rate: np.ndarray, variance: np.ndarray) -> np.ndarray
     doubt = variance + 2 * sky / image.usual_exposure() + TINY  # Of an excess over the sky.
     doubt += np.square(_SPILL * local_mean(glaring, _APERTURE))
     stays = rising(np.square(np.maximum(rate - sky, 0)) / doubt)
-    rate = rate + near * (1 - stays) * (sky - rate)
+    # Faint stars raise the mean, so where photons abound the estimate may differ a little from it.
+    leeway = _LEEWAY * sky * (sky / (sky + _AMPLE))
+    rate = rate + near * (1 - stays) * (np.clip(rate, sky - leeway, sky + leeway) - rate)
     # Close to a source, what the estimate leaves of the counts is shared in proportion to it.
     around = local_mean(image.expected(rate), _APERTURE) + TINY
     close = np.minimum(2 * source / around, 1) * rising(source / _MANY_PHOTONS)
