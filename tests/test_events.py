@@ -48,6 +48,14 @@ def test_the_source_is_where_the_table_puts_it(cli, events):
     assert header["OBJECT"] == "M82" and "TTYPE1" not in header
 
 
+@pytest.mark.filterwarnings("error::astropy.wcs.FITSFixedWarning")
+def test_dates_need_no_mending_by_a_reader(cli, rng):
+    dates = {"MJDREFI": 51910, "MJDREFF": 0.00074, "DATE-OBS": "2008-08-04T12:00:00"}
+    write("a.fits", SKY | dates, x=rng.uniform(0, 30, 900), y=rng.uniform(0, 30, 900))
+    cli("denoise a.fits -m sh")
+    assert WCS(header := fits.getheader("a_denoised.fits")) and header["MJD-OBS"] == 54682.5
+
+
 def test_the_pixel_is_chosen_and_stated(cli, events):
     result = cli("denoise a.fits -m sh --json").result
     assert result["bin"] == 2

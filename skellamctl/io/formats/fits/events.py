@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,22 @@ def _channels(table: Any, band: EnergyBand, geometric: bool) -> tuple[np.ndarray
     return channels, {"CTYPE": kind, "CUNIT": unit, "CRPIX": 0.5, "CRVAL": band.low, "CDELT": step}
 
 
+def _complete_dates(header: Any) -> None:
+    """Missions give each date in one form, and WCS readers warn unless they find both."""
+    from astropy.wcs import Wcsprm
+
+    dates = fits.Header([card for card in header.cards if card.keyword.startswith(("DATE", "MJD"))])
+    dates["WCSAXES"] = 1  # Or the parser finds nothing to read.
+    with suppress(ValueError):  # A date that cannot be read stays as it is.
+        times = Wcsprm(dates.tostring().encode(), relax=True, warnings=False)
+        times.datfix()
+        if "MJDREF" in dates or "MJDREFI" in dates:
+            header.setdefault("DATEREF", times.dateref)
+        for when in ("OBS", "BEG", "END"):
+            if math.isfinite(day := getattr(times, f"mjd{when.lower()}")):
+                header.setdefault(f"MJD-{when}", day)
+
+
 def _header(table: Any, axes: list[dict[str, Any]], size: float, band: EnergyBand | None) -> Any:
     kept = [card for card in table.header.cards if not _TABLE_CARDS.fullmatch(card.keyword)]
     header = fits.Header(kept, copy=True)
@@ -68,6 +85,7 @@ def _header(table: Any, axes: list[dict[str, Any]], size: float, band: EnergyBan
         header.update({f"{key}{number}": value for key, value in wcs.items()})
     if "RADECSYS" in header:  # Fermi's old spelling.
         header["RADESYS"] = header.pop("RADECSYS")
+    _complete_dates(header)
     header["BUNIT"] = "count"
     within = f", energy {band.low:g} to {band.high:g}" if band else ""
     header.add_history(f"skellamctl: events binned by {size:g}{within}")
