@@ -21,7 +21,7 @@ from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
-_BYTES_PER_VOXEL = 56  # Of a block, at the peak.
+_BYTES_PER_VOXEL = 64  # Of a block, at the peak.
 _FRAME_BYTES, _MOST_FRAME_BYTES = 150, 550  # For a thread, a pixel: ours, and with an estimator's.
 _FEWEST_FRAMES = 4  # In which a footprint could be told from its trace.
 
