@@ -80,9 +80,21 @@ def _unmixed(traces: np.ndarray) -> np.ndarray:
     return turned
 
 
+@lru_cache(maxsize=64)
+def _line_blur(side: int, width: float, mirrored: bool) -> np.ndarray:
+    mode = "mirror" if mirrored else "reflect"
+    return ndimage.gaussian_filter1d(np.eye(side, dtype=np.float32), width, 0, mode=mode)
+
+
+def _blurred(images: np.ndarray, width: float, mirrored: bool = False) -> np.ndarray:
+    """By matrices: on a patch, a filter's call costs many times its sums."""
+    down, across = (_line_blur(side, width, mirrored) for side in images.shape[-2:])
+    return down @ images @ across.T
+
+
 def _confined(smooth: np.ndarray, spread: float) -> np.ndarray:
     """Far from its cell a footprint is nothing, and what is left there is noise."""
-    energy = ndimage.gaussian_filter(smooth * smooth, (0, 1, 1))
+    energy = _blurred(smooth * smooth, 1)
     return smooth * energy / (energy + _LEFT_OVER * spread)
 
 
@@ -90,14 +102,14 @@ def _shrunk(noisy: np.ndarray, spread: float) -> np.ndarray:
     """Images with noise of about unit variance, denoised by frequency and then by place."""
     down, across = (cosines(side) for side in noisy.shape[1:])
     spectra = down @ noisy @ across.T
-    energy = ndimage.gaussian_filter(spectra * spectra, (0, 1.2, 1.2), mode="mirror")
+    energy = _blurred(spectra * spectra, 1.2, mirrored=True)
     smooth = down.T @ (spectra * np.maximum(1 - _FAINT * spread / (energy + 1e-9), 0)) @ across
     return _confined(smooth, spread)
 
 
 def _footprints(noisy: np.ndarray, guide: np.ndarray, spread: float) -> np.ndarray:
     """What flashes mostly shows in the mean image: He's guided filter, and then the rest."""
-    local = partial(ndimage.gaussian_filter, sigma=_ENVELOPE, axes=(-2, -1))
+    local = partial(_blurred, width=_ENVELOPE)
     guide = guide - guide.mean()
     level, means = local(guide), local(noisy)
     variance = local(guide * guide) - level * level + 0.02 * guide.var() + 1e-12

@@ -64,7 +64,8 @@ def denoise_trace(trace: np.ndarray) -> np.ndarray:
     def evidence(model: tuple[float, float, float]) -> float:
         return _follow(likelihood, *model, np.empty(0))
 
-    rests = np.round((np.quantile(trace, _REST_QUANTILES) - lowest) / _STEP)
+    quantiles = np.interp(_REST_QUANTILES, np.linspace(0, 1, len(trace)), np.sort(trace))
+    rests = np.round((quantiles - lowest) / _STEP)
     rest, decay, _ = max(((r, d, _JUMP_RATES[1]) for r in rests for d in _DECAYS), key=evidence)
     model = max(((rest + r, decay, j) for r in (-1, 0, 1) for j in _JUMP_RATES), key=evidence)
     _follow(likelihood, *model, levels := np.empty(len(trace)))
