@@ -15,7 +15,7 @@ from skellamctl.engine.fit.plan import Plan
 from skellamctl.engine.input.acquisition import Acquisition
 from skellamctl.engine.options import Options
 from skellamctl.estimators.adaptive import one_pass
-from skellamctl.estimators.adaptive.stacks import blocks, movies
+from skellamctl.estimators.adaptive.stacks import blocks, movies, tree
 from skellamctl.estimators.adaptive.stacks.traces import denoise_trace
 from skellamctl.estimators.interface import Estimate, Patch, Settings
 from skellamctl.estimators.registry import METHODS
@@ -69,6 +69,14 @@ def test_a_trace_keeps_its_jumps_whichever_way_they_point(rng):
     for sign in (1, -1):
         found = sign * denoise_trace(sign * noisy)
         assert np.mean((found - truth) ** 2) < 0.15 and found[20::45].mean() > 5.4
+
+
+def test_bright_spots_at_rest_on_black_show_no_motion(rng):
+    spots = ndimage.gaussian_filter(400.0 * (rng.random((96, 96)) < 0.004), 1.5)
+    seen = Observation(rng.poisson(0.2 + spots, (27, 96, 96)).astype(np.float32))
+    footage = tree.Footage(seen, one_pass.FITTED.apply, one_pass.FITTED.apply, Workspace())
+    tree.pooled(footage, frames := tree.first_level(footage))
+    assert np.std([link[:2] for link in frames.links]) < 0.01
 
 
 def test_a_flat_stack_gets_no_texture_and_no_motion(rng):

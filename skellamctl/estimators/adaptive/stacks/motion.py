@@ -234,7 +234,12 @@ def _pair_moments(first: View, second: View, link: np.ndarray, spread: float) ->
     other = second.photons.interpolated(shifts)
     # The mean of the two is independent of their difference, so noise does not attract noise.
     guide = (first.rate + resampling.linear(second.rate, shifts)) / 2
-    a, b = precision(own, guide, spread), precision(other, guide, spread)
+    # A sketch dips beside what is bright, where photons would then seem surer than they are.
+    light, exposure = (
+        resampling.halve(a + b) for a, b in zip(own.layers[:2], other.layers[:2], strict=True)
+    )
+    nearby = resampling.enlarge(light / (exposure + TINY), 2, *guide.shape[1:])
+    a, b = (precision(each, np.maximum(guide, nearby), spread) for each in (own, other))
     residual = own.light / (own.exposure + TINY) - other.light / (other.exposure + TINY)
     return moments(guide, residual, a * b / (a + b + TINY))
 
