@@ -12,7 +12,6 @@ from benchmarks import stack_scenes
 from benchmarks.common import snr, table
 from benchmarks.peers import stabilised
 
-_DRAWS = 2
 Peer = Callable[[np.ndarray, np.ndarray], np.ndarray]  # Of the counts and, to tune on, the truth.
 
 
@@ -31,11 +30,18 @@ def registered_blur(counts: np.ndarray, truth: np.ndarray) -> np.ndarray:
     register = partial(phase_cross_correlation, smooth[len(smooth) // 2], normalization=None)
     shifts = np.array([register(frame)[0] for frame in smooth], int)
 
+    # A margin that is left out of the blur, so that nothing wraps round.
+    margin = int(abs(shifts).max()) + 1
+    padding = [(0, 0), (margin, margin), (margin, margin)]
+
     def shifted(movie: np.ndarray, sign: int) -> np.ndarray:
         pairs = zip(movie, sign * shifts, strict=True)
         return np.array([np.roll(frame, shift, (0, 1)) for frame, shift in pairs])
 
-    return max((shifted(blur, -1) for blur in _blurs(shifted(counts, 1))), key=partial(snr, truth))
+    sums, seen = (_blurs(shifted(np.pad(a, padding), 1)) for a in (counts, np.ones_like(counts)))
+    means = (shifted(a / (b + 1e-9), -1) for a, b in zip(sums, seen, strict=True))
+    inner = (mean[:, margin:-margin, margin:-margin] for mean in means)
+    return max(inner, key=partial(snr, truth))
 
 
 def ndsafir(counts: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -54,10 +60,9 @@ def bm4d(counts: np.ndarray, _: np.ndarray) -> np.ndarray:
 def _compare(title: str, peers: dict[str, Peer]) -> None:
     def row(scene: Callable[[], np.ndarray]) -> list[object]:
         truth, axes = scene(), "TYX" if scene in stack_scenes.MOVIES else "ZYX"
-        draws = [np.random.default_rng(seed).poisson(truth) for seed in range(_DRAWS)]
+        counts = np.random.default_rng(0).poisson(truth)  # Enough voxels for one draw to tell.
         methods = [lambda counts, _: skellamctl.denoise(counts, axes=axes), *peers.values()]
-        means = (np.mean([snr(truth, run(counts, truth)) for counts in draws]) for run in methods)
-        return [scene.__name__, *map(float, means)]
+        return [scene.__name__, *(float(snr(truth, run(counts, truth))) for run in methods)]
 
     table(title, ["scene", "auto", *peers], map(row, (*stack_scenes.MOVIES, stack_scenes.tubes)), 1)
 
