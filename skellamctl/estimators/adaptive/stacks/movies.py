@@ -24,6 +24,9 @@ from skellamctl.runtime.workspace import Workspace
 _BYTES_PER_VOXEL = 64  # Of a block, at the peak.
 _FRAME_BYTES, _MOST_FRAME_BYTES = 150, 550  # For a thread, a pixel: ours, and with an estimator's.
 _FEWEST_FRAMES = 4  # In which a footprint could be told from its trace.
+_DEEPEST_DIP = (
+    0.3  # Below both other estimates. Events of a bright point ring in the dark round it.
+)
 
 
 def _estimates(
@@ -55,6 +58,9 @@ class _Movie:
                 footage, estimates, lambda other: _estimates(other, len(estimates))[0]
             )
             restore_amplitude(footage, rate, links)
+            for frame, (pooled, apart, *_) in enumerate(zip(*estimates, strict=True)):
+                least = np.minimum(pooled, apart)
+                np.maximum(rate[frame], least - _DEEPEST_DIP * abs(least), out=rate[frame])
         for frame in range(len(footage)):
             keep_total(footage.photons(frame), rate[frame])
         return Estimate(np.reshape(rate, seen.counts.shape))

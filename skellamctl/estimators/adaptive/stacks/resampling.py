@@ -6,6 +6,7 @@ import numpy as np
 
 from skellamctl.runtime.jit import kernel
 
+_QUARTER = np.float32(0.25)
 _ZERO, _EIGHTH, _THREE, _HALF, _ONE = (np.float32(value) for value in (0, 0.125, 3, 0.5, 1))
 
 
@@ -133,12 +134,15 @@ def _interpolated(images: np.ndarray, shifts: np.ndarray, cubic: bool) -> np.nda
                     for x in range(length):
                         a, b, c, d = _cubic_taps(acrosses[x])
                         e, f, g, h = _cubic_taps(downs[x])
-                        target[x] = (
+                        value = (
                             e * (a * o[x] + b * o[x + 1] + c * o[x + 2] + d * o[x + 3])
                             + f * (a * p[x] + b * p[x + 1] + c * p[x + 2] + d * p[x + 3])
                             + g * (a * q[x] + b * q[x + 1] + c * q[x + 2] + d * q[x + 3])
                             + h * (a * r[x] + b * r[x + 1] + c * r[x + 2] + d * r[x + 3])
                         )
+                        # The negative taps would dig a moat round a bright point.
+                        least = min(min(p[x + 1], p[x + 2]), min(q[x + 1], q[x + 2]))
+                        target[x] = max(value, least - _QUARTER * abs(least))
                     continue
                 for x in range(length):
                     above = p[x + 1] + acrosses[x] * (p[x + 2] - p[x + 1])
