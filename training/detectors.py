@@ -121,8 +121,9 @@ def observe(rng: Generator, clean: np.ndarray) -> Example:
         noise, clean, correlation = _resampled(rng, noise, clean)
     counts, rate = (clean + floor) * exposure + noise * (exposure > 0), clean + floor
     # Calibration is never exact, least of all of resampled data. It may miss the read noise.
-    chance, spread = (0.9, 0.3) if resampled else (0.2, 0.2)
-    gain = np.exp(rng.normal(0, spread)) if rng.random() < chance else 1
+    # Noise that is spread over pixels passes in part for the scene, and so is measured low.
+    chance, bias, spread = (0.9, 0.15, 0.3) if resampled else (0.2, 0, 0.2)
+    gain = np.exp(rng.normal(bias, spread)) if rng.random() < chance else 1
     floor *= rng.choice([0, rng.uniform(0.5, 1), 1, 1])
     floors = np.full((1, 1), gain * floor)
     return Example(gain * counts, exposure, floors, correlation[:, None, None], gain * rate)

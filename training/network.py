@@ -18,6 +18,9 @@ from training.features import CHANNELS, describe, enlarge
 WIDTHS = (32, 64, 96, 128)
 BLOCKS_DOWN = (1, 2, 1, 1)
 BLOCKS_UP = (2, 2, 1, 0)
+# A block's values are held within this, so that they fit in 8 bits. The sum that passes from block
+# to block is not, and carries a bright star's contrast.
+RANGE = 8.0
 _SMOOTHING = (8, 8, 4, 2)  # Bins to a side of the local mean.
 _DECISIONS = 5  # For each bin: gate, correction, say, trust in the correction, log variance.
 
@@ -30,7 +33,9 @@ class Block(nn.Module):
         self.second.weight.data *= 0.3
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(F.relu(self.first(features), inplace=True))
+        hidden = self.first(F.hardtanh(features, -RANGE, RANGE))
+        change = self.second(F.hardtanh(hidden, 0, RANGE, inplace=True))
+        return features + F.hardtanh(change, -RANGE, RANGE, inplace=True)
 
 
 def _blocks(counts: tuple[int, ...]) -> nn.ModuleList:

@@ -12,7 +12,7 @@ from training.synthetic import log_uniform
 Corpus = dict[str, list[np.ndarray]]
 
 # Stars in training breed false stars on empty sky, so empty fields balance them.
-_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.05, 0.09, 0.04
+_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.06, 0.08, 0.03
 _SPARSE = ("nuclei", "fluorescence")
 _OVERSAMPLED = (*_SPARSE, "cells", "filaments")
 
@@ -57,9 +57,9 @@ def _sources(rng: Generator, size: int, sky: float) -> np.ndarray:
     """Stars and lines under one blur, from barely visible to 10^5 times the sky."""
     light, (rows, columns) = np.zeros((size, size)), np.indices((size, size))
     width, wings = log_uniform(rng, 0.2, 2.5), rng.choice([2, 4, 50, 50])
-    if rng.random() < 0.2:  # Hot pixels and cosmic rays have no blur at all.
-        width, wings = 0.04, 50
-    faintest = 3 * (1 + width) * np.sqrt(1 + 4 * sky) * log_uniform(rng, 0.8, 8)
+    faintest = 3 * (1 + width) * np.sqrt(1 + 4 * sky) * log_uniform(rng, 1, 8)
+    if rng.random() < 0.15:  # Hot pixels have no blur, so faint ones are just like the noise.
+        width, wings, faintest = 0.04, 50, 2 * faintest
     brightest = max(faintest * log_uniform(rng, 1.2, 3000), 1e5 * sky * (rng.random() < 0.1))
     for number in range(int(log_uniform(rng, 1.5, 40))):
         y, x = rng.uniform(0, size - 1, 2)

@@ -7,9 +7,7 @@ from pathlib import Path
 
 import click
 import numpy as np
-import onnx
 import torch
-from onnx import numpy_helper
 from torch import Tensor
 
 from training import batches, scenes
@@ -43,14 +41,6 @@ class Muon(torch.optim.Optimizer):
             weight.add_(matrix.view(update.shape).permute(0, 3, 1, 2), alpha=-rate)
 
 
-def load_shipped(network: Network, path: Path) -> None:
-    """Take the weights of an exported network. Channels that it lacks start at zero."""
-    stored = {t.name.removesuffix(".half"): t for t in onnx.load(path).graph.initializer}
-    for name, weight in network.named_parameters():
-        values = torch.from_numpy(numpy_helper.to_array(stored[name]).astype(np.float32))
-        weight.data.zero_()[tuple(map(slice, values.shape))] = values
-
-
 def _losses(network: Network, batch: list[Tensor], bfloat16: bool) -> Tensor:
     counts, exposure, floor, correlation, rate = batch
     with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
@@ -62,7 +52,7 @@ def _losses(network: Network, batch: list[Tensor], bfloat16: bool) -> Tensor:
 @click.argument("corpus", type=Path)
 @click.argument("checkpoint", type=Path)
 @click.option("--steps", default=48_000, show_default=True)
-@click.option("--start-from", type=Path, help="An exported network, to train further.")
+@click.option("--start-from", type=Path, help="Exported weights, to train further.")
 @click.option("--pace", default=1.0, help="A factor on the learning rates; 0.2 suits a restart.")
 @click.option("--seed", default=0, help="Give each stage its own, or it meets the same patches.")
 @click.option("--bfloat16", is_flag=True, help="Quicker only on processors that have it.")
@@ -90,7 +80,7 @@ def main(
     parts = {"network": network, "muon": muon, "adam": adam}
     done = 0
     if start_from is not None:
-        load_shipped(network, start_from)
+        network.load_state_dict({name: torch.tensor(w) for name, w in np.load(start_from).items()})
     if checkpoint.exists():
         saved = torch.load(checkpoint)
         done = saved["step"]
