@@ -90,7 +90,10 @@ def test_flux_is_kept_as_by_brute_force(rng):
     shared = np.zeros_like(padded)
     for y, x in np.ndindex(8, 10):
         block = np.s_[y : y + 4, x : x + 4]
-        shared[block] += guess[block] * padded[block].sum() / guess[block].sum() / 16
+        faint, photons = guess[block] / np.sqrt(1 + guess[block] / 100), padded[block].sum()
+        first = np.clip((photons - guess[block].sum()) / faint.sum(), -0.03, 0.03)
+        raised = guess[block] + first * faint
+        shared[block] += raised * photons / raised.sum() / 16
     found = keep_flux(Counts(counts), rate, 2)
     np.testing.assert_allclose(found, shared[3:-3, 3:-3], rtol=1e-5)
     assert found.sum() == pytest.approx(counts.sum())
