@@ -3,6 +3,7 @@
 import cProfile
 import pstats
 import tempfile
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -34,8 +35,9 @@ def _milliseconds(repeats: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         tifffile.imwrite(path := Path(folder, "a.tif"), counts_of(repeats))
         words = ["denoise", str(path), "--overwrite", "-q", "-j", "1"]
-        main(words, standalone_mode=False)
-        (profile := cProfile.Profile()).runcall(main, words, standalone_mode=False)
+        for profile in (cProfile.Profile(), cProfile.Profile()):  # The first run loads all.
+            with suppress(SystemExit), profile:
+                main(words)
     stats, times = pstats.Stats(profile), []
     for file, name, in_blend in _STAGES.values():
         times.append(0.0)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -59,8 +60,8 @@ def _scattered(counts: Shape, number: int) -> list[Shape]:
     # once, and every column and plane in turn.
     while math.gcd(stride, total) != 1:
         stride += 1
-    cells = ((total // 2 + n * stride) % total for n in range(min(number, total)))
-    return [tuple(map(int, np.unravel_index(cell, counts))) for cell in cells]
+    cells = [(total // 2 + n * stride) % total for n in range(min(number, total))]
+    return list(zip(*(index.tolist() for index in np.unravel_index(cells, counts)), strict=True))
 
 
 def choose(
@@ -79,14 +80,13 @@ def choose(
     cost = budget.cost([extent[axis] / counts[axis] for axis in along])
     wanted = max(round(budget.pixels / (cost if budget.thinnest > 1 else size)), _FEWEST_PATCHES)
 
-    def window(cell: Shape) -> Window:
-        return tuple(
-            slice(part.start + i * have // n, part.start + (i + 1) * have // n)
-            for part, have, n, i in zip(region, extent, counts, cell, strict=True)
-        )
+    @cache
+    def part(axis: int, i: int) -> slice:
+        start, have, n = region[axis].start, extent[axis], counts[axis]
+        return slice(start + i * have // n, start + (i + 1) * have // n)
 
     surveyed = max(int(_SURVEYED_PIXELS / size), 2 * wanted) if bright else wanted
-    cells = [window(cell) for cell in _scattered(counts, surveyed)]
+    cells = [tuple(map(part, range(len(cell)), cell)) for cell in _scattered(counts, surveyed)]
     if total <= wanted or not bright:
         return [(cell, total / len(cells)) for cell in cells]
 
@@ -95,7 +95,7 @@ def choose(
         values = values if weight is None else values[weight > 0]
         return float(values.max()) if values.size else -math.inf
 
-    halves = parallel_map(lambda part: [*map(peak, part)], (cells[::2], cells[1::2]))
+    halves = parallel_map(lambda half: [*map(peak, half)], (cells[::2], cells[1::2]))
     peaks = np.empty(len(cells))
     peaks[::2], peaks[1::2] = halves
     brightest = np.argsort(-peaks, kind="stable")[: max(wanted // 4, 1)].tolist()
