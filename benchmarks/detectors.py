@@ -202,7 +202,7 @@ def run(seed: int, method: str = "auto") -> Outcome:
     return Outcome(seed, name, blind - score(frame.pixels), told - blind, texts)
 
 
-def no_options(seeds: range = range(80_000, 80_504), method: str = "auto") -> list[Outcome]:
+def no_options(seeds: range = range(90_000, 90_504), method: str = "auto") -> list[Outcome]:
     outcomes = [run(seed, method) for seed in seeds]
     worse = [outcome for outcome in outcomes if outcome.gained < 0]
     near = np.mean([outcome.lost <= NEAR_DB for outcome in outcomes])
