@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import time
 from pathlib import Path
 
 import imagecodecs
@@ -33,7 +34,7 @@ def hyperstack(rng):
 @pytest.mark.parametrize(
     "extension", "tif ome.tif fits fits.gz fz png pgm npy csv tsv mrc zarr ome.zarr".split()
 )
-def test_every_format_carries_values_and_record(extension, cli, moon):
+def test_every_format_carries_values_and_record(extension, cli, moon, monkeypatch):
     Image.fromarray(moon[:64, :80]).save("clean.png")
     cli("simulate clean.png --snr 3 -o first.tif")
     cli(f"simulate clean.png --snr 3 -o noisy.{extension}")
@@ -51,6 +52,7 @@ def test_every_format_carries_values_and_record(extension, cli, moon):
             p.relative_to(path): p.read_bytes() for p in (path, *path.rglob("*")) if p.is_file()
         }
 
+    monkeypatch.setattr(time, "time", lambda now=time.time: now() + 100)  # No date may get in.
     cli(f"denoise -m sh noisy.{extension} -o again.{extension} --jobs 1")
     assert content(Path(f"again.{extension}")) == content(Path(f"out.{extension}"))
 

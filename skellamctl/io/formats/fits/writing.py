@@ -31,6 +31,17 @@ def _add_by_windows(file: BinaryIO, hdu: Any, pixels: Pending) -> None:
     pixels.store(Mapped(raw, partial(_less, int(hdu.header.get("BZERO", 0))), pixels.dtype))
 
 
+def _undate_tiles(content: io.BytesIO, table: Any) -> None:
+    """gzip stamps each tile with the time, so reruns would differ."""
+    header, start = table.header, table.fileinfo()["datLoc"]
+    rows, width = header["NAXIS2"], header["NAXIS1"]
+    descriptor = ">i8" if "Q" in header["TFORM1"] else ">i4"  # A length, and a place in the heap.
+    stored = np.frombuffer(content.getbuffer(), np.uint8, offset=start)
+    lengths, places = stored[: rows * width].view(descriptor).reshape(rows, -1).T[:2]
+    tiles = header.get("THEAP", rows * width) + places[lengths > 0].astype(np.int64)
+    stored[tiles[:, None] + np.arange(4, 8)] = 0
+
+
 def _add_whole(file: BinaryIO, hdu: Any, summed: bool) -> None:
     # astropy writes an extension only after a primary HDU, which is kept only to open a file.
     lead = [] if isinstance(hdu, fits.PrimaryHDU) else [fits.PrimaryHDU()]
@@ -40,6 +51,8 @@ def _add_whole(file: BinaryIO, hdu: Any, summed: bool) -> None:
     with blocks.opened(content, stored=True) as written:
         if lead and not file.tell():
             blocks.copy_hdu(written[0], file)
+        if isinstance(hdu, fits.CompImageHDU) and hdu.compression_type.startswith("GZIP"):
+            _undate_tiles(content, written[-1])
         if summed:  # Of the HDU as it is stored, which for a compressed image is a table.
             written[-1].add_checksum(when="skellamctl")  # No date, so reruns agree.
         file.write(written[-1].header.tostring().encode("ascii"))
