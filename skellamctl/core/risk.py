@@ -178,10 +178,10 @@ def image_risk(
     removed: np.ndarray,
     disturbed: np.ndarray,
     weight: np.ndarray | float = 1.0,
-    share: float = PROBE_SHARE,
 ) -> ImageRisk:
     """The risk of ``estimate = F(counts)``, given ``disturbed = F(counts - removed)``."""
-    return risk_from_sensitivity(counts, estimate, removed * (estimate - disturbed) / share, weight)
+    sensitivity = removed * (estimate - disturbed) / PROBE_SHARE
+    return risk_from_sensitivity(counts, estimate, sensitivity, weight)
 
 
 def risk_from_sensitivity(

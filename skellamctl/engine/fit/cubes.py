@@ -116,7 +116,7 @@ def pooling_pays(
             (*w[:axis], slice(number, number + 1), *w[axis + 1 :]) for w in (region, window)
         )
         plane = observe(data, pooled.detectors, pooled.along[1:], part)[0]
-        apart = image_risk(*runs(fit_alone(whole), plane, removed[number]))  # type: ignore[arg-type]
+        apart = image_risk(*runs(fit_alone(whole), plane, removed[number]))
         shared = image_risk(*(run[number] for run in together))
         saving += (apart.unbiased - shared.unbiased) / max(float(plane.variance.sum()), 1)
     return saving > 0

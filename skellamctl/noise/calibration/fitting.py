@@ -104,7 +104,7 @@ def _is_crowded(evidence: _Evidence, sky: Sky | None) -> bool:
     wide = min(evidence.correlation) > _NOTABLE_CORRELATION and not evidence.ignores_scene
     # Dim noise that is slightly filtered has quiet, white gaps too, but is even.
     sources = evidence.even_share < _MOST or min(evidence.correlation) > _PLAINLY_FILTERED
-    return sky is not None and sky.is_quiet and sky.is_white and wide and sources
+    return sky is not None and sky.is_bare and wide and sources
 
 
 def _explains(detector: Detector, verdict: Verdict, evidence: _Evidence, sky: Sky | None) -> bool:
@@ -196,7 +196,7 @@ def _fitted(
             detector = line.split_by_skew(detector, *dark_skew(blocks))
         detector = line.split_by_darkest(detector, span[0], float(evidence.points.mean.min()))
     fit = _checked(replace(detector, correlation=evidence.correlation), evidence.points, True)
-    if not fit.holds and sky and sky.is_quiet and sky.is_white and evidence.even_share < _MOST:
+    if not fit.holds and sky and sky.is_bare and evidence.even_share < _MOST:
         return _between_sources(sky, span, offset, read_noise)  # However narrow they are.
     if (finest := evidence.floor) is not None and (
         evidence.even_share < _FEW or not fit.holds or checking.only_adds(blocks, span[0], detector)
@@ -295,7 +295,7 @@ def calibrate_image(
             return DetectorFit(plain[-1])
         for detector in verdicts:
             near = any(explained_share(p.in_units(unit), detector, _NEAR) for p in measured)
-            if sky is not None and sky.is_quiet and sky.is_white:  # Then that alone is the noise.
+            if sky is not None and sky.is_bare:
                 near = checking.is_near(sky.points.in_units(unit), detector, _NEAR)
             if near or fit.detector.gain < detector.gain:
                 cause = "fine structure hides the noise, which is taken for that of plain counts"

@@ -30,6 +30,11 @@ class Sky:
     is_white: bool
     is_quiet: bool  # Most of what the blocks show is then sparse events: photons, or sources.
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it shows the noise alone."""
+        return self.is_quiet and self.is_white
+
 
 @cache
 def _cells() -> np.ndarray:

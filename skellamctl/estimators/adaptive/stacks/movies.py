@@ -24,9 +24,8 @@ from skellamctl.runtime.workspace import Workspace
 _BYTES_PER_VOXEL = 64  # Of a block, at the peak.
 _FRAME_BYTES, _MOST_FRAME_BYTES = 150, 550  # For a thread, a pixel: ours, and with an estimator's.
 _FEWEST_FRAMES = 4  # In which a footprint could be told from its trace.
-_DEEPEST_DIP = (
-    0.3  # Below both other estimates. Events of a bright point ring in the dark round it.
-)
+# Below both other estimates. Events of a bright point ring in the dark round it.
+_DEEPEST_DIP = 0.3
 
 
 def _estimates(
