@@ -10,12 +10,15 @@ from training import detectors, scenes
 # Patches to a batch, their side, their photons a pixel, and the chance of such a batch.
 # The dark needs wider views.
 _SHAPES = (
-    (6, 96, (0.1, 150), 0.58),
-    (3, 144, (0.01, 2.5), 0.27),
-    (11, 64, (8, 12_000), 0.07),
-    (11, 64, (1, 150), 0.08),
+    (2, 192, (0.015, 1.5), 0.15),
+    (4, 128, (0.02, 1), 0.15),
+    (4, 128, (0.15, 30), 0.34),
+    (7, 96, (1, 150), 0.3),
+    (14, 64, (8, 12_000), 0.06),
 )
-_LEAST_ERROR = 0.002  # In units of the noise: keeps flat patches, near zero error, from ruling.
+# Errors in units of the noise, at no photons and at very many. Decibels would let flat patches,
+# near zero error, rule; and that teaches the network to flatten faint texture.
+_LEAST_ERRORS = (0.002, 0.05)
 _IN_GAPS = 0.03  # What a pixel without exposure counts for.
 
 
@@ -53,7 +56,8 @@ def losses(estimate: Tensor, variance: Tensor, rate: Tensor, exposure: Tensor) -
         mean(on_roots * (estimate + black)),
         mean(on_logs) * (typical + 0.03),
     )
-    decibels = [10 * torch.log10(error + _LEAST_ERROR) for error in errors]
+    least = torch.clamp(_LEAST_ERRORS[0] * (1 + 1.5 * typical.sqrt()), *_LEAST_ERRORS)
+    decibels = [10 * torch.log10(error + least) for error in errors]
     misfit = (estimate.detach() - rate) ** 2 / variance
     # Linear in the usual range, so that the variance is the mean square, but safe from outliers.
     likelihood = mean(torch.log(variance / (rate + black)) + 100 * torch.log1p(misfit / 100))

@@ -14,21 +14,21 @@ from training.synthetic import SCENES
 
 # Kind of picture: its share of the training patches.
 SHARES = {
-    "photos": 0.31,
-    "flowers": 0.08,
-    "nuclei": 0.02,
-    "fluorescence": 0.13,
-    "electrons": 0.04,
-    "radiographs": 0.02,
-    "dead_leaves": 0.14,
-    "stripes": 0.06,
-    "labyrinth": 0.03,
-    "clouds": 0.04,
-    "spots": 0.05,
-    "filaments": 0.04,
+    "photos": 0.33,
+    "flowers": 0.06,
+    "nuclei": 0.015,
+    "fluorescence": 0.12,
+    "electrons": 0.03,
+    "radiographs": 0.01,
+    "dead_leaves": 0.15,
+    "stripes": 0.1,
+    "labyrinth": 0.045,
+    "clouds": 0.03,
+    "spots": 0.04,
+    "filaments": 0.03,
     "cells": 0.04,
 }
-_SCENES_PER_SHARE = 6000
+_SCENES_PER_SHARE = 14_000
 # Keep the pictures behind sample_images/ out of this list.
 _SCIKIT_IMAGE = (
     "astronaut.png brick.png chelsea.png coffee.png grass.png gravel.png ihc.png retina.jpg "

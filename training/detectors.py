@@ -106,8 +106,8 @@ def _photon_noise(rng: Generator, mean: np.ndarray) -> np.ndarray:
 def observe(rng: Generator, clean: np.ndarray) -> Example:
     """Read noise and background come as the product passes them on: a floor under the rate."""
     size, correlation, floor = len(clean), np.zeros(2), 0.0
-    resampled = rng.random() < 0.24 and np.median(clean) > 0.3
-    uneven = rng.random() < (0.04 if resampled else 0.17)
+    resampled = rng.random() < 0.19 and np.median(clean) > 0.3
+    uneven = rng.random() < (0.04 if resampled else 0.11)
     exposure = _exposure(rng, size) if uneven else np.ones_like(clean)
     noise = _photon_noise(rng, clean * exposure)
     if rng.random() < (0.5 if resampled else 0.15):
@@ -122,7 +122,7 @@ def observe(rng: Generator, clean: np.ndarray) -> Example:
     counts, rate = (clean + floor) * exposure + noise * (exposure > 0), clean + floor
     # Calibration is never exact, least of all of resampled data. It may miss the read noise.
     # Noise that is spread over pixels passes in part for the scene, and so is measured low.
-    chance, bias, spread = (0.9, 0.15, 0.3) if resampled else (0.2, 0, 0.2)
+    chance, bias, spread = (0.9, 0.15, 0.3) if resampled else (0.14, 0, 0.2)
     gain = np.exp(rng.normal(bias, spread)) if rng.random() < chance else 1
     floor *= rng.choice([0, rng.uniform(0.5, 1), 1, 1])
     floors = np.full((1, 1), gain * floor)

@@ -12,7 +12,7 @@ from training.synthetic import log_uniform
 Corpus = dict[str, list[np.ndarray]]
 
 # Stars in training breed false stars on empty sky, so empty fields balance them.
-_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.06, 0.08, 0.03
+_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.05, 0.07, 0.02
 _SPARSE = ("nuclei", "fluorescence")
 _OVERSAMPLED = (*_SPARSE, "cells", "filaments")
 

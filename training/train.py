@@ -14,7 +14,7 @@ from training import batches, scenes
 from training.network import Network
 
 MUON_RATE, ADAM_RATE, DECAY = 0.006, 0.003, 0.02  # From scratch.
-LOSS_SHARES = torch.tensor([0.65, 0.2, 0.15, 0.3])  # Of `batches.losses`.
+LOSS_SHARES = torch.tensor([0.72, 0.18, 0.1, 0.2])  # Of `batches.losses`.
 _WARM_UP, _SAVE_EVERY, _HELD_OUT_BATCHES = 100, 500, 24
 
 
