@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 from scipy.linalg import hadamard
 
 from skellamctl.core import fused
 from skellamctl.core.binning import bin_sums, unbin
-from skellamctl.core.haar import Haar, mirror
+from skellamctl.core.haar import Haar, local_mean, mirror
 from skellamctl.core.prior import Prior
 from skellamctl.estimators.interface import Settings
 from skellamctl.estimators.paper import rules
@@ -87,3 +88,14 @@ def test_unbinning_keeps_the_bins_sums(factor, rng):
     np.testing.assert_allclose(
         bin_sums(unbin(sums, factor, (9 * factor, 7 * factor)), factor), sums
     )
+
+
+@given(st.lists(st.integers(1, 20), min_size=1, max_size=3), st.integers(1, 3))
+def test_the_local_mean_has_a_triangular_window(shape, levels):
+    values = np.random.default_rng(0).random(shape)
+    taps, expected = np.convolve(*[np.full(2**levels, 0.5**levels)] * 2), values.copy()
+    for axis in range(values.ndim):
+        expected = ndimage.convolve1d(expected, taps, axis, mode="reflect")
+    before = values.copy()
+    np.testing.assert_allclose(local_mean(values, levels), expected)
+    np.testing.assert_array_equal(values, before)

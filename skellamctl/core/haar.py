@@ -5,6 +5,7 @@ coefficient t is their total. A band is named by its path: one number per level,
 along which axes it is high-passed, bit 0 being the last axis.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -51,12 +52,23 @@ def block_sums(array: np.ndarray, step: int) -> np.ndarray:
     return array
 
 
+def box_sums(array: np.ndarray, steps: Sequence[int]) -> np.ndarray:
+    """`block_sums` with each of `steps` in turn. It overwrites `array`."""
+    # Along a flat array the sums are twice as quick. Those that wrap round an edge are cut off.
+    flat, spare, size = array.ravel(), np.empty(array.size, array.dtype), array.size
+    for step in steps:
+        for axis in range(array.ndim):
+            shift = step * math.prod(array.shape[axis + 1 :])
+            size -= shift
+            np.add(flat[:size], flat[shift : shift + size], out=spare[:size])
+            flat, spare = spare, flat
+    return flat.reshape(array.shape)[tuple(slice(extent - sum(steps)) for extent in array.shape)]
+
+
 def local_mean(array: np.ndarray, levels: int) -> np.ndarray:
     """The mean under a triangular window that reaches ``2 ** levels - 1`` pixels each way."""
-    array = mirror(array, 2**levels - 1)
-    for level in 2 * [*range(levels)]:
-        array = block_sums(array, 2**level)
-    return array / 4 ** (levels * array.ndim)
+    steps = 2 * [2**level for level in range(levels)]
+    return box_sums(mirror(array, 2**levels - 1), steps) / 4 ** (levels * array.ndim)
 
 
 def window_pixels(levels: int) -> float:

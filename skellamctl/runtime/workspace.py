@@ -35,7 +35,9 @@ class Workspace:
         """
         shape = arrays[0].shape
         held = footprint.pixels_held(shape, shape)
-        pixels = int(min(max(held / thread_count(), pixels), self.growth * pixels))
+        strip = list(shape)  # One for each thread wastes the least halo.
+        strip[np.argmax(shape)] = -(-max(shape) // thread_count())
+        pixels = int(min(max(footprint.pixels_held(strip, shape), pixels), self.growth * pixels))
         if held <= pixels:
             self.checkpoint()
             return function(*arrays)

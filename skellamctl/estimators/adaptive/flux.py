@@ -1,9 +1,11 @@
 """Gives an estimate the counts' own flux, whatever made it."""
 
+from functools import partial
+
 import numpy as np
 
 from skellamctl.core import fused
-from skellamctl.core.haar import block_sums, mirror
+from skellamctl.core.haar import box_sums, mirror
 from skellamctl.core.risk import Correlation
 from skellamctl.estimators.adaptive.counts import TINY, Counts
 from skellamctl.runtime.tiling import Footprint
@@ -16,28 +18,32 @@ _TILE_PIXELS = 900**2
 _LEAST_RATE = np.float32(1e-9)  # So that photons have somewhere to go where the estimate is black.
 
 
-def _box_sums(padded: np.ndarray, levels: int) -> np.ndarray:
-    for level in range(levels):
-        padded = block_sums(padded, 2**level)
-    return padded
-
-
 def keep_flux(image: Counts, rate: np.ndarray, levels: int) -> np.ndarray:
     """Give every block of side ``2 ** levels`` its own photons, by factors on `rate`.
 
     A small shortfall is the faint light's: a bright star is known too well to take its share. The
     rest is shared in proportion, which puts a star's error on the star and not on the sky.
     """
+    keep, footprint = partial(_with_flux, levels), Footprint.uniform(rate.ndim, 2**levels - 1)
+    given = [array for array in (rate, image.values, image.exposure) if array is not None]
+    return Workspace().blockwise(keep, given, footprint, _TILE_PIXELS)
+
+
+def _with_flux(
+    levels: int, rate: np.ndarray, counts: np.ndarray, exposure: np.ndarray | None = None
+) -> np.ndarray:
+    image = Counts(counts, exposure)
     rate, margin = np.maximum(rate, _LEAST_RATE), 2**levels - 1
+    steps = [2**level for level in range(levels)]
     faint = rate / np.sqrt(1 + rate / _BRIGHT)
     counted, expected, yielding = (
-        _box_sums(mirror(values, margin), levels)
+        box_sums(mirror(values, margin), steps)
         for values in (image.values, image.expected(rate), image.expected(faint))
     )
     first = np.clip((counted - expected) / (yielding + TINY), -_SMALL, _SMALL)
     expected += first * yielding
     second = np.divide(counted, expected, out=np.ones_like(counted), where=expected > 0)
-    spread = rate * _box_sums(second, levels) + faint * _box_sums(first * second, levels)
+    spread = faint * box_sums(first * second, steps) + rate * box_sums(second, steps)
     return spread / 2 ** (levels * rate.ndim)
 
 
