@@ -167,3 +167,13 @@ def test_a_sample_of_the_benchmark():
     outcomes = [detectors.run(seed, "sh") for seed in range(72)]
     assert [o.name for o in outcomes if o.gained < -0.1 and not o.warnings] == []
     assert np.mean([o.lost <= detectors.NEAR_DB for o in outcomes]) >= 0.9
+
+
+@pytest.mark.parametrize("flux", [30, 300])
+def test_stating_the_true_gain_does_not_turn_stars_into_correlated_noise(flux):
+    rng = np.random.default_rng(0)
+    light = ndimage.gaussian_filter(flux * (rng.random((256, 256)) < 0.003), 1, output=float)
+    counts = rng.poisson(light)
+    stated, alone = (denoise_with_report(counts, **options) for options in ({"gain": 1}, {}))
+    assert not any("correlated" in warning for warning in stated.report["warnings"])
+    np.testing.assert_allclose(stated.image, alone.image)

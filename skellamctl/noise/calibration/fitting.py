@@ -276,11 +276,10 @@ def calibrate_image(
         if _explains(_in_units(detector, 1 / unit), verdict, evidence, sky):
             return DetectorFit(detector)
 
-    if gain:
-        fit = _stated(assumed, evidence, unit)
-    else:
-        known = (None if value is None else value / unit for value in (offset, read_noise))
-        fit = _fitted(patches, blocks, evidence, sky, *known)
+    known = (None if value is None else value / unit for value in (offset, read_noise))
+    fit = _fitted(patches, blocks, evidence, sky, *known)
+    if gain:  # Where the fit takes the correlation for the scene's, so it is with any gain.
+        fit = _stated(assumed, replace(evidence, correlation=fit.detector.correlation), unit)
     assert fit.points is not None
     fit = replace(fit, detector=_in_units(fit.detector, unit), points=fit.points.in_units(unit))
     for detector in verdicts if not gain else ():
