@@ -134,6 +134,7 @@ def test_the_methods_sentence_names_the_network_only_if_it_was_used(counts):
         return html._methods_sentence(fit(counts, **options).report)
 
     assert "neural network" in sentence(method="learned")
+    assert "levels" not in sentence() and "at 4 levels" in sentence(method="context", levels=4)
     plain = sentence(method="sh", strength=0.8)
     assert "network" not in plain and "80% of the estimated noise" in plain
 

@@ -41,7 +41,8 @@ def _network_clause(result: Row) -> str:
 
 
 def _methods_sentence(result: Row) -> str:
-    depth = f" at {result['levels']} levels" if result.get("levels") else ""
+    shrunk = result.get("levels") and result.get("weights", {}).get("context") != 0
+    depth = f" at {result['levels']} levels" if shrunk else ""
     gain, offset, noise = (table.cell(key, result[key]) for key in ("gain", "offset", "read_noise"))
     source = _GAIN_SOURCES.get(result["gain_source"], "as supplied")
     strength = result.get("strength")
