@@ -6,7 +6,7 @@ from skellamctl.engine.input.acquisition import Acquisition, read_values
 from skellamctl.model.image import Window
 
 # Of the ceiling. With a lower estimate, a pixel saturated by its noise, and would stay as a speck.
-_NEARLY_FULL = 0.8
+_NEARLY_FULL = 0.9
 
 
 def is_needed(data: Acquisition) -> bool:
