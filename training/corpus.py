@@ -20,13 +20,14 @@ SHARES = {
     "fluorescence": 0.12,
     "electrons": 0.03,
     "radiographs": 0.01,
-    "dead_leaves": 0.15,
-    "stripes": 0.1,
+    "dead_leaves": 0.14,
+    "stripes": 0.08,
     "labyrinth": 0.045,
     "clouds": 0.03,
     "spots": 0.04,
     "filaments": 0.03,
     "cells": 0.04,
+    "crystal": 0.03,
 }
 _SCENES_PER_SHARE = 14_000
 # Keep the pictures behind sample_images/ out of this list.

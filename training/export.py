@@ -59,6 +59,19 @@ def _quantise(source: Path, target: Path) -> None:
     )
 
 
+def _drop_input_bounds(path: Path) -> None:
+    """Rounding a block's input to 8 bits bounds it too."""
+    model = onnx.load(path)
+    makers = {node.output[0]: node for node in model.graph.node}
+    for conv in [node for node in model.graph.node if node.name.endswith("/first/Conv")]:
+        rounding = makers[makers[conv.input[0]].input[0]]
+        clip = makers[rounding.input[0]]
+        rounding.input[0] = clip.input[0]
+        for node in (clip, *(makers[bound] for bound in clip.input[1:])):
+            model.graph.node.remove(node)
+    onnx.save(model, path)
+
+
 def main(checkpoint: Path) -> None:
     network = Network().eval()
     network.load_state_dict(torch.load(checkpoint)["network"])
@@ -76,6 +89,7 @@ def main(checkpoint: Path) -> None:
             dynamo=False,
         )
         _quantise(exact, _SHIPPED)
+    _drop_input_bounds(_SHIPPED)
 
 
 if __name__ == "__main__":

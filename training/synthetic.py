@@ -93,6 +93,25 @@ def stripes(rng: Generator) -> np.ndarray:
     return scene
 
 
+def crystal(rng: Generator) -> np.ndarray:
+    """Lattices as fine as the pixels allow, in one or two grains, with faint and missing sites."""
+    scene, period = np.zeros((SIZE, SIZE), np.float32), log_uniform(rng, 2.2, 12)
+    for grain in range(rng.integers(1, 3)):
+        _, u, v = _window(rng, 2 * SIZE)
+        u, v = (a + rng.choice([0, 0, 0.5]) * _smooth_field(rng, 25) for a in (u, v))
+        steps = np.array([u, (v + rng.uniform(-0.6, 0.6) * u) / rng.uniform(1, 2)]) / period
+        cosines = np.cos(2 * np.pi * steps)
+        sites = np.exp(log_uniform(rng, 0.1, period / 4) * (cosines.sum(0) - 2))
+        strengths = np.exp(rng.choice([0, 0, 0.1, 0.3]) * rng.normal(size=(SIZE, SIZE)))
+        strengths *= rng.random((SIZE, SIZE)) > rng.choice([0, 0.002, 0.02])
+        paint = (sites - sites.min()) * strengths[tuple(steps.round().astype(int) % SIZE)]
+        paint = paint / paint.mean() + log_uniform(rng, 0.05, 3)
+        paint *= np.exp(rng.choice([0, 0.1, 0.4]) * _smooth_field(rng, 35))
+        cover = np.clip(v + rng.uniform(-60, 60), 0, 1) if grain else 1
+        scene += cover * (paint / paint.mean() - scene)
+    return scene
+
+
 def labyrinth(rng: Generator) -> np.ndarray:
     """Ridges of one spacing that wander, end and fork."""
     period = log_uniform(rng, 4, 20)
@@ -156,5 +175,5 @@ def cells(rng: Generator) -> np.ndarray:
 
 SCENES: dict[str, Callable[[Generator], np.ndarray]] = {
     scene.__name__: scene
-    for scene in (dead_leaves, stripes, labyrinth, clouds, spots, filaments, cells)
+    for scene in (dead_leaves, stripes, labyrinth, clouds, spots, filaments, cells, crystal)
 }

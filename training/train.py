@@ -13,9 +13,10 @@ from torch import Tensor
 from training import batches, scenes
 from training.network import Network
 
-MUON_RATE, ADAM_RATE, DECAY = 0.006, 0.003, 0.02  # From scratch.
+MUON_RATE, ADAM_RATE, DECAY = 0.006, 0.0021, 0.02
 LOSS_SHARES = torch.tensor([0.72, 0.18, 0.1, 0.2])  # Of `batches.losses`.
-_WARM_UP, _SAVE_EVERY, _HELD_OUT_BATCHES = 100, 500, 24
+_WARM_UP, _SAVE_EVERY, _HELD_OUT_BATCHES = 150, 200, 24
+_BATCHES_A_STEP, _LONGEST = 4, 6.0  # A batch's gradient is cut to that length, so that none rules.
 
 
 class Muon(torch.optim.Optimizer):
@@ -48,12 +49,21 @@ def _losses(network: Network, batch: list[Tensor], bfloat16: bool) -> Tensor:
     return batches.losses(estimate, variance, rate, exposure).mean(0)
 
 
+def _add_gradient(network: Network, batch: list[Tensor], bfloat16: bool) -> None:
+    weights = list(network.parameters())
+    gradients = torch.autograd.grad(_losses(network, batch, bfloat16) @ LOSS_SHARES, weights)
+    length = torch.nn.utils.get_total_norm(gradients)
+    if length.isfinite():
+        for weight, gradient in zip(weights, gradients, strict=True):
+            weight.grad += gradient * (min(_LONGEST / length, 1) / _BATCHES_A_STEP)
+
+
 @click.command()
 @click.argument("corpus", type=Path)
 @click.argument("checkpoint", type=Path)
-@click.option("--steps", default=48_000, show_default=True)
+@click.option("--steps", default=14_000, show_default=True)
 @click.option("--start-from", type=Path, help="Exported weights, to train further.")
-@click.option("--pace", default=1.0, help="A factor on the learning rates; 0.2 suits a restart.")
+@click.option("--pace", default=1.0, help="A factor on the learning rates; 0.6 suits a restart.")
 @click.option("--seed", default=0, help="Give each stage its own, or it meets the same patches.")
 @click.option("--bfloat16", is_flag=True, help="Quicker only on processors that have it.")
 def main(
@@ -93,12 +103,13 @@ def main(
     for step in range(done + 1, steps + 1):
         rate = pace * min(step / _WARM_UP, 1.005 - step / steps)
         muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = rate * MUON_RATE, rate * ADAM_RATE
-        network.zero_grad()
-        batch = batches.draw(np.random.default_rng([seed, step]), training)
-        (_losses(network, batch, bfloat16) @ LOSS_SHARES).backward()
-        if torch.nn.utils.clip_grad_norm_(network.parameters(), 5).isfinite():
-            muon.step()
-            adam.step()
+        for weight in network.parameters():
+            weight.grad = torch.zeros_like(weight)
+        rng = np.random.default_rng([seed, step])
+        for _ in range(_BATCHES_A_STEP):
+            _add_gradient(network, batches.draw(rng, training), bfloat16)
+        muon.step()
+        adam.step()
         if step % _SAVE_EVERY == 0 or step == steps:
             with torch.no_grad():
                 losses = sum(_losses(network, batch, bfloat16) for batch in held_out)
