@@ -150,8 +150,8 @@ def test_a_large_image_gets_matching_only_where_it_pays(coins, rng, monkeypatch)
     monkeypatch.setattr(learned, "_SMALL_PIXELS", 0)
     y, x = np.indices((160, 160))
     lattice = 50 * (1.2 + np.cos(1.9 * x) * np.cos(1.3 * y + 0.4 * x))
-    smooth = ndimage.gaussian_filter(coins[:160, :160] / 10, 2)
-    weights = [fit(rng.poisson(light), gain=1).report["weights"] for light in (lattice, smooth)]
+    irregular = coins[:160, :160]
+    weights = [fit(rng.poisson(light), gain=1).report["weights"] for light in (lattice, irregular)]
     assert weights[0]["matching"] > 0.5 and "matching" not in weights[1]
 
 
