@@ -7,7 +7,7 @@ from skimage import data as pictures
 
 from skellamctl import denoise, denoise_with_report, fit, score, simulate
 from skellamctl.core import risk
-from skellamctl.estimators.adaptive import flux, learned, network, sky
+from skellamctl.estimators.adaptive import flux, network, residuals, sky
 from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.runtime.workspace import Workspace
 
@@ -146,13 +146,32 @@ def test_fine_random_texture_falls_back_on_context_and_beats_the_input(rng):
     assert score(light, done.image).snr_db > score(light, counts).snr_db
 
 
-def test_a_large_image_gets_matching_only_where_it_pays(coins, rng, monkeypatch):
-    monkeypatch.setattr(learned, "_SMALL_PIXELS", 0)
+def test_an_image_gets_matching_only_where_it_pays(coins, rng):
     y, x = np.indices((160, 160))
     lattice = 50 * (1.2 + np.cos(1.9 * x) * np.cos(1.3 * y + 0.4 * x))
     irregular = coins[:160, :160]
     weights = [fit(rng.poisson(light), gain=1).report["weights"] for light in (lattice, irregular)]
     assert weights[0]["matching"] > 0.5 and "matching" not in weights[1]
+
+
+@pytest.mark.parametrize("photons", [2, 70, 500])
+def test_a_lattice_as_fine_as_the_pixels_is_recovered(photons, rng):
+    y, x = np.indices((128, 128))
+    light = photons * (1.2 + np.cos(1.4 * x) * np.cos(y + 0.4 * x))
+    counts = rng.poisson(light)
+    auto, plain = (score(light, denoise(counts, method=m, gain=1)) for m in ("auto", "context"))
+    assert auto.snr_db > max(plain.snr_db, score(light, counts).snr_db + 7)
+
+
+def test_a_bright_scene_keeps_its_grain(coins, rng):
+    """The grain is a fifth of the noise, and is not taken for a wrong gain."""
+    smooth = ndimage.gaussian_filter(coins * (1000 / coins.mean()), 3)
+    light = smooth * rng.normal(1, 0.014, smooth.shape)
+    image = Counts(rng.poisson(light).astype(np.float32), None, 0.0, (0.0, 0.0))
+    assert residuals.dispersion([(image, network.estimate(image, Workspace()))]) == 1
+    dim = Counts(1.25 * rng.poisson(smooth / 100).astype(np.float32), None, 0.0, (0.0, 0.0))
+    found = residuals.dispersion([(dim, network.estimate(dim, Workspace()))])
+    assert found == pytest.approx(1.25, abs=0.05)
 
 
 def test_the_error_is_known_where_matching_does_the_work(rng):

@@ -91,10 +91,13 @@ def test_tiles_in_the_dark(level, length):
 @pytest.mark.parametrize("method", ["auto", "context"])
 @pytest.mark.parametrize("shape", [(3000, 3000), (9000, 9000), (4, 3000, 3000), (4, 4100, 4100)])
 def test_no_fit_reaches_further_than_was_planned_for(method, shape, rng):
-    # The darker the image, the wider the reach.
-    counts = rng.poisson(0.01, (4, 48, 48)[-len(shape) :]).astype(np.float32)
-    own = METHODS[method].fit([Patch.of(Observation(counts))], Settings(shape)).footprint
-    assert all(np.add(own.reach, own.grid) - 1 <= METHODS[method].widest_reach(Settings(shape)))
+    # The darker the image, the wider the reach; and a lattice is matched twice.
+    *_, y, x = np.indices((4, 48, 48)[-len(shape) :])
+    for light in (0.01 + 0 * x, 500 * (1.2 + np.cos(1.4 * x) * np.cos(y + 0.4 * x))):
+        counts = rng.poisson(light).astype(np.float32)
+        own = METHODS[method].fit([Patch.of(Observation(counts))], Settings(shape)).footprint
+        bounds = METHODS[method].widest_reach(Settings(shape))
+        assert all(np.add(own.reach, own.grid) - 1 <= bounds)
 
 
 @pytest.mark.parametrize(
@@ -107,6 +110,11 @@ def test_no_fit_reaches_further_than_was_planned_for(method, shape, rng):
 )
 def test_tiles_in_other_dimensions(method, shape, size):
     check_tiles(scene_of(shape), size, method=method, along="ZYX"[-len(shape) :])
+
+
+def test_tiles_of_a_lattice(rng):
+    y, x = np.indices((1901, 33))
+    check_tiles(rng.poisson(70 * (1.2 + np.cos(1.4 * x) * np.cos(y + 0.4 * x))), (634, 33))
 
 
 def test_tiles_change_no_byte_of_block_matching():

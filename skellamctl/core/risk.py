@@ -17,6 +17,7 @@ Correlation = tuple[float, float]  # Of the noise in neighbouring pixels, along 
 PROBE_SHARE = 0.1  # The variance of the probe, over that of the noise.
 _STEADY_ERROR = 0.25  # How far a good estimator's error is from its sensitivity, as a share.
 _LEAST_SENSITIVITY = 0.5  # Of the predicted error; any less is the probe's own scatter.
+_USUAL_SENSITIVITY = 0.85  # Of the network's error in the dark, on its held-out pictures.
 _MODEL_ERROR = 0.01  # How far a real detector's noise may be from the calibrated model.
 
 
@@ -161,7 +162,8 @@ class ImageRisk:
         """
         steady = self.sensitivity
         if self.predicted:
-            steady = math.sqrt(max(steady, _LEAST_SENSITIVITY * self.predicted) * self.predicted)
+            steady = max(steady, _LEAST_SENSITIVITY * self.predicted) / _USUAL_SENSITIVITY
+            steady = math.sqrt(steady * self.predicted)
         if steady <= 0:  # No posterior mean moves against its data.
             return max(self.unbiased, 0)
         gap = steady - self.unbiased

@@ -18,6 +18,7 @@ from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
+_SMALL_PLANE = 2**20
 _LARGE_PLANE, _LARGE_STACK = 2**24, 2**26  # Pixels, from which a wide halo costs too much memory.
 
 
@@ -75,6 +76,11 @@ class Settings:
         """For what is left without the first axis."""
         return replace(self, shape=self.shape[1:], axes=self.axes[1:], colour=False)
 
+    @property
+    def is_small(self) -> bool:
+        """So small a plane is worth another run for a tenth of a decibel."""
+        return math.prod(self.shape[-2:]) <= _SMALL_PLANE
+
     # Large inputs get estimators of shorter reach, so that their tiles can stay small. This goes
     # by shape alone: the result must not depend on the memory at hand.
     @property
@@ -106,6 +112,7 @@ class Estimate:
     variance: np.ndarray | None = None  # The expected squared error, if the method knows its own.
     # Its covariance with each pixel's own noise, if known too: then judging it takes no run.
     sensitivity: np.ndarray | None = None
+    margin: np.ndarray | None = None  # What `variance` holds for safety, which a total leaves out.
 
 
 Estimator = Callable[[Observation, Workspace], Estimate]

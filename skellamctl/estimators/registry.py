@@ -33,11 +33,12 @@ def _haar_reach(settings: "Settings") -> tuple[int, ...]:
 
 
 def _adaptive_reach(in_planes: int, settings: "Settings") -> tuple[int, ...]:
-    in_large_planes, in_signals, across_planes = 576, 2**14, 256
+    in_large_planes, in_signals, across_planes = 672, 2**14, 256
     deep = 2 ** ((settings.levels or 0) + 2)
     if len(settings.shape) == 1:
         return (max(deep, in_signals),)
-    planar = (in_large_planes if settings.is_large else in_planes) + deep
+    for_bins = 672 * settings.is_small  # Only those are matched in bins of 4x4.
+    planar = (in_large_planes if settings.is_large else in_planes + for_bins) + deep
     return (*(across_planes,) * (len(settings.shape) - 2), planar, planar)
 
 

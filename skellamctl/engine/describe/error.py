@@ -62,6 +62,7 @@ class ErrorSums:
     explained: float = 0.0  # sum(2 f g - g²), for an estimate g of f.
     noise: float = 0.0
     scatter: float = 0.0
+    margin: float = 0.0
 
     @classmethod
     def of(cls, seen: Observation, found: Estimate, weight: float = 1.0, crop: Window = ()) -> Self:
@@ -80,17 +81,17 @@ class ErrorSums:
             risk = replace(risk, predicted=total(in_counts(found.variance)))
         mean = seen.mean(found.rate)[crop]
         explained = total(mean * (2 * seen.counts[crop] - mean)) - 2 * risk.sensitivity
-        return cls(risk, explained, total(counts))
+        margin = 0.0 if found.margin is None else total(in_counts(found.margin))
+        return cls(risk, explained, total(counts), margin=margin)
 
     def __add__(self, other: "ErrorSums") -> "ErrorSums":
         return ErrorSums(*map(add, vars(self).values(), vars(other).values()))
 
     def estimate(self) -> ErrorEstimate:
-        error = self.risk.error
+        stated = self.risk.predicted
+        error = replace(self.risk, predicted=max(stated - self.margin, stated / 3)).error
         # sum(f²) = sum(2 f g - g²) + sum((g - f)²).
-        return ErrorEstimate(
-            self.explained + error, error, self.noise, self.scatter, self.risk.predicted
-        )
+        return ErrorEstimate(self.explained + error, error, self.noise, self.scatter, stated)
 
 
 def _probed(

@@ -3,28 +3,58 @@
 from dataclasses import replace
 from functools import partial
 
-from skellamctl.estimators.adaptive import context, learned, one_pass
-from skellamctl.estimators.adaptive.candidates import effective_photons
+from skellamctl.estimators.adaptive import context, learned, matching, one_pass
+from skellamctl.estimators.adaptive.candidates import Candidate, effective_photons
 from skellamctl.estimators.adaptive.strategies import fit_axes, fit_spectra
 from skellamctl.estimators.adaptive.tuning import Tuner
 from skellamctl.estimators.interface import Fitted, Sample, Settings
 
-_MISFIT = 0.25  # Of the noise: an unexpected error so large shows the network's prior to be wrong.
-_LEAST_GAIN = 0.05  # Of the error (0.2 dB), for which matching is worth its time on a large image.
+# Of the noise. An unexpected error shows the network's prior to be off, or else wrong.
+_SURPRISE, _MISFIT = 0.04, 0.25
+_MUCH_LEFT = (
+    0.35  # Of the noise. Where the network expects more error, it has seen few such scenes.
+)
+# Of the error: what pays for matching (0.1 dB), and what shows that the network misses repeats.
+_LEAST_SAVING, _GREAT_SAVING = 0.025, 0.08
+_WIDE_NOISE = 0.5  # A correlation, from which the noise's spectrum is too uncertain for matching.
+MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more or less.
+
+
+def matcher(binning: int) -> Candidate:
+    refine = partial(matching.refine, matching.learned)
+    return Candidate("matching", refine, matching.FOOTPRINT, 0, MATCHING_SHARE, binning, spread=0)
+
+
+def _matchers(tuner: Tuner, photons: float, settings: Settings, doubted: bool) -> list[Candidate]:
+    """In bins matching costs little, and so is always done."""
+    if max(settings.correlation) > _WIDE_NOISE:
+        return []
+    bins = learned.matching_bins(photons, settings)
+    binned, fine = [matcher(binning) for binning in bins if binning > 1], matcher(1)
+    if 1 not in bins:
+        return binned
+    if doubted or (saving := tuner.saving(fine)) > _GREAT_SAVING:
+        # The rule expects a good pilot. Wiener's filter makes one, and the risk sets the shares.
+        plain = replace(context.refiner(1, settings), share=0.0, spread=0.3)
+        return [*(replace(c, spread=0.3) for c in binned), plain, replace(fine, spread=0.15)]
+    return [*binned, fine] if saving > _LEAST_SAVING else binned
 
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     tuner = Tuner(learned.BASE, sample)
-    if tuner.unexplained() > _MISFIT:
+    if (unexplained := tuner.unexplained()) > _MISFIT:
         fitted = context.fit_plane(sample, settings)
     else:
         photons, gates = effective_photons(sample), context.untuned_gates(sample, settings)
-        others = learned.reruns(photons, settings, twice=True)
-        if settings.levels:  # Else the gates add nothing to the network.
+        others = learned.reruns(photons, settings.is_small, not settings.is_large)
+        if doubted := unexplained > _SURPRISE or tuner.noise_left() > _MUCH_LEFT:
+            gates = context.tuned_gates(sample, settings, photons)
+            others.append(replace(context.candidate(gates, 0.3), spread=0.4))
+        elif settings.levels:  # Else the gates add nothing to the network.
             others.append(context.candidate(gates, 0.0))
-        refiner = context.refiner(photons, settings, 1.0) if photons > learned.DARK else None
-        least_gain = 0.0 if learned.is_small(settings) else _LEAST_GAIN
-        blend = tuner.blend(others, refiner, settings.flux_levels, least_gain)
+        refiners = _matchers(tuner, photons, settings, doubted)
+        least_saving = 0.0 if settings.is_small else _LEAST_SAVING
+        blend = tuner.blend(others, refiners, settings.flux_levels, least_saving)
         fitted = blend.fitted(len(gates.weights))
     return replace(fitted, weights={"learned": 0.0, "context": 0.0} | fitted.weights)
 

@@ -2,7 +2,7 @@
 
 The first candidate is the base, and knows its own error. Each other counts only where it stays
 within a few such errors of the base, so none can ring round a star. Their blend is a pilot for
-the refiner, whose change is added last.
+the refiners, each of which adds its change in turn.
 """
 
 from dataclasses import dataclass
@@ -40,12 +40,12 @@ def added(rate: np.ndarray, change: np.ndarray, base: Estimate) -> np.ndarray:
 class Blend:
     base: Candidate
     others: tuple[Candidate, ...]
-    refiner: Candidate | None
+    refiners: tuple[Candidate, ...]
     flux_levels: int
     dispersion: float = 1.0  # No gain is exact, and the risk needs the noise as it really is.
     responsiveness: float | None = None  # For `residuals.sensitivity`, if it was measured.
 
-    def _mixed(self, image: Counts, workspace: Workspace) -> tuple[np.ndarray, Estimate]:
+    def mixed(self, image: Counts, workspace: Workspace) -> tuple[np.ndarray, Estimate]:
         """The blend, and the base."""
         each = map if image.values.size > _SHARED_PIXELS else parallel_map
         base, *rest = each(lambda c: c.estimate(image, workspace), (self.base, *self.others))
@@ -54,37 +54,42 @@ class Blend:
             parts = zip(self.others, rest, strict=True)
             change = sum(c.share * trusted(found.rate - rate, base) for c, found in parts)
             rate = added(rate, np.asarray(change), base)
-        if self.refiner is not None:
-            change = trusted(self.refiner.change(image, rate, workspace), base)
-            rate = added(rate, self.refiner.share * change, base)
+        for refiner in self.refiners:
+            change = trusted(refiner.change(image, rate, workspace), base)
+            rate = added(rate, refiner.share * change, base)
         return rate, base
 
     def __call__(self, observation: Observation, workspace: Workspace) -> Estimate:
         seen = observation.scaled(1 / self.dispersion)
         image = Counts.of(seen)
-        rate, base = self._mixed(image, workspace)
+        rate, base = self.mixed(image, workspace)
         rate = sky.spare(image, Estimate(rate, base.variance), workspace)
         rate = keep_flux(image, rate, self.flux_levels)
         light = self.dispersion * seen.without_floor(rate)
         if not self.base.own_error:
             return Estimate(light)
-        # What the blend took from the base may have been real.
-        variance = base.variance + np.square(rate - base.rate) + residuals.grain(image, rate)
+        # The change should lower the error by its square. But what it took may have been real.
+        change = rate - base.rate
+        variance = base.variance + np.square(change) + residuals.grain(image, rate)
         if self.responsiveness is None:
             return Estimate(light, self.dispersion**2 * variance)
         sensitivity = residuals.sensitivity(image, base, self.responsiveness)
-        return Estimate(light, self.dispersion**2 * variance, self.dispersion * sensitivity)
+        sensitivity += residuals.sensitivity_added(image, rate, change)
+        margin = 2 * self.dispersion**2 * np.square(change)
+        return Estimate(light, self.dispersion**2 * variance, self.dispersion * sensitivity, margin)
 
     def shares(self) -> dict[str, float]:
-        """Each candidate's part in the result. The refiner takes its part from all the others'."""
-        refined = self.refiner.share if self.refiner else 0.0
-        shares = {self.base.label: (1 - refined) * (1 - sum(c.share for c in self.others))}
+        """Each candidate's part in the result. A refiner takes its part from all before it."""
+        shares = {self.base.label: 1 - sum(c.share for c in self.others)}
         for other in self.others:
-            shares[other.label] = shares.get(other.label, 0) + (1 - refined) * other.share
-        return shares | ({self.refiner.label: refined} if self.refiner else {})
+            shares[other.label] = shares.get(other.label, 0) + other.share
+        for refiner in self.refiners:
+            shares = {label: (1 - refiner.share) * share for label, share in shares.items()}
+            shares[refiner.label] = shares.get(refiner.label, 0) + refiner.share
+        return shares
 
     def fitted(self, levels: int | None) -> Fitted:
-        first, last = (self.base, *self.others), (self.refiner,) if self.refiner else ()
+        first, last = (self.base, *self.others), self.refiners
         candidates = (*first, *last)
         reach = max(c.reach for c in first) + sum(c.reach for c in last)
         reach += 2 * counts.REACH + sky.REACH + 2**self.flux_levels

@@ -13,7 +13,7 @@ from skellamctl.estimators.adaptive.candidates import Candidate, effective_photo
 from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.estimators.adaptive.flux import reconcile
 from skellamctl.estimators.adaptive.gating import Field, Gating, ProbedField
-from skellamctl.estimators.adaptive.learned import DARK, DIM
+from skellamctl.estimators.adaptive.learned import matching_bins
 from skellamctl.estimators.adaptive.strategies import fit_axes, fit_spectra
 from skellamctl.estimators.adaptive.tuning import Tuner
 from skellamctl.estimators.interface import Estimate, Fitted, OnEvenCounts, Sample, Settings
@@ -23,7 +23,8 @@ from skellamctl.runtime.workspace import Workspace
 _PROBED_SAMPLES, _MOST_PROBES = 2**16, 8  # A short signal needs several probes to steady its fit.
 _EMPTY_BLOCK = 1.5  # Photons.
 _DOUBT = 8.0  # The gates know no error of their own; this many times the noise bounds it.
-_AFTER_GATES = 2.0  # Matching's share, over what it gets after the network.
+_MATCHING_SHARES = {1: 0.6, 2: 0.24, 4: 0.16}  # By its binning.
+_FEW_PHOTONS = 0.5  # A pixel: in fewer the matches follow the noise, and mottle a dark sky.
 _WIDE_NOISE, _LEAST_SAY = 0.6, 0.03  # A correlation, and what the risk then counts for.
 _COARSEST_PHOTONS = 300  # Blocks that hold this many are left to the data.
 
@@ -58,7 +59,7 @@ def _field(image: Counts) -> Field:
     return Field(rates, noise * rates)
 
 
-def _fit_plane_gates(sample: Sample, settings: Settings, photons: float) -> Gating:
+def tuned_gates(sample: Sample, settings: Settings, photons: float) -> Gating:
     probed = []
     for patch in sample:
         seen = patch.observation
@@ -84,13 +85,15 @@ def candidate(gates: Gating, share: float) -> Candidate:
     return Candidate("context", partial(_gate, gates), footprint, gating.BYTES_PER_THREAD, share)
 
 
-def refiner(photons: float, settings: Settings, factor: float) -> Candidate:
-    """Block matching, on bins that are bright enough to show what is alike."""
-    if photons > DIM:
-        binning, share = 1, 0.3
-    else:
-        binning, share = (2, 0.12) if photons > DARK or settings.is_large else (4, 0.08)
-    usual = Candidate("matching", matching.refine, matching.FOOTPRINT, 0, factor * share, binning)
+def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate:
+    change = matching.refine(matching.wiener, image, pilot, workspace).rate - pilot
+    level = np.maximum(local_mean(image.expected(pilot), 2), 0)
+    return Estimate(pilot + change * (level / (level + _FEW_PHOTONS)))
+
+
+def refiner(binning: int, settings: Settings) -> Candidate:
+    share = _MATCHING_SHARES[binning]
+    usual = Candidate("matching", _matched, matching.FOOTPRINT, 0, share, binning)
     # The probe is correlated only between neighbours, so it overrates matching on wider noise.
     say = max(1 - max(settings.correlation) / _WIDE_NOISE, _LEAST_SAY)
     return replace(usual, spread=say * usual.spread)
@@ -98,9 +101,9 @@ def refiner(photons: float, settings: Settings, factor: float) -> Candidate:
 
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:
     photons = effective_photons(sample)
-    gates = _fit_plane_gates(sample, settings, photons)
+    gates = tuned_gates(sample, settings, photons)
     tuner = Tuner(candidate(gates, 1.0), sample[1::2] or sample)  # Two shares need less of it.
-    after = refiner(photons, settings, _AFTER_GATES)
+    after = [refiner(binning, settings) for binning in matching_bins(photons, settings)[:1]]
     return tuner.blend([_MEAN], after, settings.flux_levels).fitted(len(gates.weights))
 
 

@@ -21,7 +21,7 @@ def dispersion(runs: Sequence[tuple[Counts, Estimate]]) -> float:
 
     A posterior mean's squared residual and its squared error add up to the noise.
     """
-    found = assumed = pixels = 1e-30
+    found = assumed = pixels = grainy = 1e-30
     for image, estimate in runs:
         assert estimate.variance is not None
         mean, error = (
@@ -34,8 +34,11 @@ def dispersion(runs: Sequence[tuple[Counts, Estimate]]) -> float:
         found += float((weight * (np.square(image.values - mean) + error)).sum(dtype=float))
         assumed += float((weight * image.values).sum(dtype=float))
         pixels += float((weight * mean).sum(dtype=float))
+        light = image.expected(estimate.rate - image.floor)
+        grainy += float((weight * np.square(_GRAIN * light)).sum(dtype=float))
     if assumed <= 0:
         return 1.0
+    found = max(found - grainy, min(found, assumed))  # So much of an excess may be the scene's.
     gap, agreed = math.log(found / assumed), _AGREED + 3 * math.sqrt(2 / pixels)
     return math.exp(np.clip(gap, -_MOST, _MOST)) if abs(gap) > agreed else 1.0
 
@@ -56,3 +59,9 @@ def sensitivity(image: Counts, found: Estimate, responsiveness: float) -> np.nda
     noise = found.rate / (1 if image.exposure is None else image.exposure + 1e-6) + TINY
     passed = np.minimum(found.variance, noise)
     return passed * (responsiveness + (1 - responsiveness) * (passed / noise))
+
+
+def sensitivity_added(image: Counts, rate: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """By the `change` that led to `rate`. If that was the best one, what is left is noise to it."""
+    exposure = 1 if image.exposure is None else image.exposure + 1e-6
+    return change * (image.values - image.expected(rate)) / exposure

@@ -1,4 +1,4 @@
-"""Sets a blend's shares by its estimated risk, and drops a stage that does not earn its time.
+"""Sets a blend's shares by its estimated risk, and says what a stage would earn.
 
 Each patch of the sample is run as it is, and again with a few photons dropped.
 """
@@ -21,6 +21,7 @@ from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
 _DOUBTS = 3  # Standard errors of the risk, which chance may explain.
+_USUAL_RESPONSE = (0.95, 0.25)  # The sensitivity over the predicted error, and its spread.
 _MOST_OFF = 1.5  # The factor by which the sensitivity may differ from the predicted error.
 
 
@@ -92,6 +93,9 @@ class Tuner:
     def _predicted(self) -> float:
         return self._in_counts(run.base.variance for run in self._plain)
 
+    def _noise(self) -> float:
+        return max(self._total(run.seen.variance for run in self._plain), 1)
+
     def _risk(self) -> ImageRisk:
         risks = (
             image_risk(run.seen.variance, run.expected, e, (1 + PROBE_SHARE) * thinned.expected, w)
@@ -101,13 +105,27 @@ class Tuner:
 
     def unexplained(self) -> float:
         """The error that is surely there and that the base does not expect, over the noise."""
-        risk, noise = self._risk(), self._total(run.seen.variance for run in self._plain)
-        return (risk.unbiased - _DOUBTS * risk.scatter**0.5 - self._predicted()) / max(noise, 1)
+        risk = self._risk()
+        return (risk.unbiased - _DOUBTS * risk.scatter**0.5 - self._predicted()) / self._noise()
 
-    def _joined(
-        self, candidate: Candidate, refines: bool, least_gain: float = 0.0
-    ) -> Candidate | None:
-        """With its best share; None if that saves under `least_gain` of the base's error."""
+    def noise_left(self) -> float:
+        """The error that the base expects, over the noise."""
+        return self._predicted() / self._noise()
+
+    def saving(self, refiner: Candidate) -> float:
+        """The share of the base's error that a refiner removes, if its own share is right."""
+        changes = parallel_map(lambda run: run.departure(refiner, True), self._plain)
+        return self._in_counts(np.square(refiner.share * c) for c in changes) / (
+            self._predicted() or 1
+        )
+
+    def _joined(self, candidate: Candidate, refines: bool, least: float = 0.0) -> Candidate | None:
+        """With its best share; None if that saves under `least` of the base's error.
+
+        One with no spread keeps its usual share, and is not run.
+        """
+        if not candidate.spread:
+            return candidate
         runs, count = [*self._plain, *self._thinned], len(self._plain)
         departures = parallel_map(lambda run: run.departure(candidate, refines), runs)
         bases = [
@@ -122,7 +140,7 @@ class Tuner:
         )
         system = reduce(add, systems)
         share = system.solve(np.array([candidate.share]), candidate.spread).item()
-        if share**2 * system.gram.item() < least_gain * self._predicted():
+        if share**2 * system.gram.item() < least * min(self._predicted(), self._noise()):
             return None
         runs = [
             replace(run, rate=added(run.rate, share * d, run.base))
@@ -134,7 +152,7 @@ class Tuner:
     def _responsiveness(self) -> float | None:
         """The factor at which `residuals.sensitivity` adds up to what the probes found.
 
-        None if the base's error says little of the blend's, as where matching does the work.
+        None if the base's error says little of how it responds.
         """
         # The probes measure it for the thinned image, in units that are that much dimmer.
         none, usual = (
@@ -143,23 +161,27 @@ class Tuner:
             for factor in (0, 1)
         )
         # Where all the noise passes, the factor has no effect, and cannot be measured.
-        factor = 1 + (self._risk().sensitivity - usual) / (usual - 0.9 * none + 1e-30)
+        span = usual - 0.9 * none + 1e-30
+        measured = 1 + (self._risk().sensitivity - usual) / span
+        # In the dark the probes drop too few photons to tell.
+        scatter = 2 * self._total(
+            w * np.square(e * (run.expected - (1 + PROBE_SHARE) * thinned.expected) / PROBE_SHARE)
+            for run, thinned, e, w in self._patches()
+        )
+        usually, spread = _USUAL_RESPONSE
+        factor = usually + (measured - usually) / (1 + scatter / (spread * span) ** 2)
         return factor if 1 / _MOST_OFF < factor < _MOST_OFF else None
 
     def blend(
         self,
         others: Iterable[Candidate],
-        refiner: Candidate | None,
+        refiners: Iterable[Candidate],
         flux_levels: int,
-        least_gain: float = 0.0,
+        least_saving: float = 0.0,
     ) -> Blend:
-        """Candidates with no spread keep their usual shares, and are not run here."""
-        joined = [self._joined(other, False) if other.spread else other for other in others]
-        return Blend(
-            self._base,
-            tuple(filter(None, joined)),
-            refiner and self._joined(refiner, True, least_gain),
-            flux_levels,
-            self._dispersion,
-            self._responsiveness() if self._base.own_error else None,
-        )
+        first = tuple(filter(None, (self._joined(other, False) for other in others)))
+        last = tuple(filter(None, (self._joined(c, True, least_saving) for c in refiners)))
+        # The base's error says little of what tuned refiners make of it, so they must be probed.
+        known = self._base.own_error and not any(refiner.spread for refiner in last)
+        responsiveness = self._responsiveness() if known else None
+        return Blend(self._base, first, last, flux_levels, self._dispersion, responsiveness)
