@@ -53,10 +53,27 @@ def _waves(patches: np.ndarray, correlation: Correlation) -> Iterator[tuple[int,
         yield _SPAN, np.add.reduceat(waves, range(0, frames, _SPAN), -2) / math.sqrt(_SPAN)
 
 
-def _scores(energies: np.ndarray, sums: np.ndarray) -> np.ndarray:
+def _noise_law(sums: np.ndarray) -> tuple[float, float]:
+    """The centre and scale of the largest singular value, if `sums` are noise."""
     rows, columns = map(math.sqrt, sums.shape[-2:])
     scale = (1 / rows + 1 / columns) ** (1 / 3) / 2
-    return (np.sqrt(np.maximum(energies, 0)) / _MODEL_ERROR - rows - columns) / scale
+    return _MODEL_ERROR * (rows + columns), _MODEL_ERROR * scale
+
+
+def _scores(energies: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    centre, scale = _noise_law(sums)
+    return (np.sqrt(np.maximum(energies, 0)) - centre) / scale
+
+
+def _any_above(score: float, sums: np.ndarray) -> bool:
+    """Cholesky's method fails just then, and is far quicker than finding the eigenvalues."""
+    centre, scale = _noise_law(sums)
+    bound = np.float32((centre + score * scale) ** 2) * np.eye(sums.shape[-1], dtype=np.float32)
+    try:
+        np.linalg.cholesky(bound - sums.swapaxes(1, 2) @ sums)
+    except np.linalg.LinAlgError:
+        return True
+    return False
 
 
 def _leading(patch: np.ndarray, correlation: Correlation) -> tuple[np.ndarray, np.ndarray]:
@@ -157,14 +174,11 @@ def any_in(departures: np.ndarray, correlation: Correlation) -> bool:
     windows = _patches(departures.shape)
     certain = (1.5 * math.log(5 * len(windows))) ** (2 / 3) - 1  # From the tail of their law.
 
-    def strongest(start: int) -> float:
+    def found(start: int) -> bool:
         patches = np.array([departures[w][:, 0] for w in windows[start : start + _BATCH]])
-        return max(
-            _scores(np.linalg.eigvalsh(sums.swapaxes(1, 2) @ sums), sums).max()
-            for _, sums in _waves(patches, correlation)
-        )
+        return any(_any_above(certain, sums) for _, sums in _waves(patches, correlation))
 
-    return max(parallel_map(strongest, range(0, len(windows), _BATCH))) > certain
+    return any(parallel_map(found, range(0, len(windows), _BATCH)))
 
 
 def find(

@@ -4,32 +4,26 @@ A link is an array (3, rows, columns) on a grid of cells: for each place in one 
 and across its content lies in the other, and from 0 to 1 how far that content is the same.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial, reduce
+from functools import reduce
 
 import numpy as np
 from scipy import fft, ndimage
 
 from skellamctl.core.risk import Correlation
-from skellamctl.estimators.adaptive.stacks import change, resampling
+from skellamctl.estimators.adaptive.stacks import change, flow, resampling
+from skellamctl.estimators.adaptive.stacks.flow import CELL
 from skellamctl.estimators.adaptive.stacks.photons import TINY, Photons
 from skellamctl.runtime.jit import kernel
 from skellamctl.runtime.threads import parallel_map
 
-CELL = 4  # Pixels to a side.
-_WINDOWS = (5.0, 2.3, 0.9)  # In cells, after the whole plane: for tissue, cells and particles.
 _STEPS = 4  # Of Gauss-Newton, at most. Each is good for a pixel or two.
 _SETTLED = 0.3  # Pixels: after a step this small, another changes nothing.
-_NEAR = 0.15  # Pixels, on average: after a rigid step this small, smaller windows may be heard.
-_MODEL_ERROR = 0.2  # Share by which the noise may exceed its model without passing for motion.
-_SURE = 4.0  # Standard deviations.
 _JUMP_EVIDENCE = 40.0  # The chi-square that the best of thousands of shifts does not gain by luck.
 _JUMP_MISFIT = 0.8  # Of the misfit, at most, is left by a jump of the whole scene.
 _RIGID = 0.05  # Pixels a frame: less than this is the scatter of a rigid motion.
 _TORN = 0.45  # Pixels of stretch per pixel.
-_DIM = 0.05  # Photons added to a variance, lest the black count for everything.
 
 
 @dataclass(frozen=True)
@@ -41,7 +35,7 @@ class View:
 
 
 def at_rest(shape: tuple[int, ...]) -> np.ndarray:
-    link = np.zeros((3, *(-(-extent // CELL) for extent in shape[-2:])), np.float32)
+    link = np.zeros((3, *flow.cells_of(shape)), np.float32)
     link[2] = 1
     return link
 
@@ -70,15 +64,30 @@ def between(links: Sequence[np.ndarray], start: int, end: int, rest: np.ndarray)
     return reduce(followed, steps) if steps else rest
 
 
+@kernel
+def _distrust_torn(link: np.ndarray) -> None:
+    _, rows, columns = link.shape
+    for y in range(rows):
+        up, down = max(y - 1, 0), min(y + 1, rows - 1)
+        for x in range(columns):
+            left, right, squares = max(x - 1, 0), min(x + 1, columns - 1), 0.0
+            for n in range(2):
+                own = link[n, y, x]
+                for other in (
+                    link[n, up, x],
+                    link[n, down, x],
+                    link[n, y, left],
+                    link[n, y, right],
+                ):
+                    squares += (other - own) * (other - own)
+            strain = squares * (0.5 / (CELL * _TORN) ** 2)
+            link[2, y, x] /= 1 + strain * strain * strain
+
+
 def untorn(link: np.ndarray) -> np.ndarray:
     """`link`, distrusted where it stretches so much that it would copy or smear an object."""
-    squares = np.zeros_like(link[2])
-    for shifts, sums in ((link[:2], squares), (link[:2].swapaxes(1, 2), squares.T)):
-        steps = np.square(shifts[:, 1:] - shifts[:, :-1]).sum(0)
-        sums[1:] += steps
-        sums[:-1] += steps
-    strain = squares / (2 * (CELL * _TORN) ** 2)
-    return np.array([*link[:2], link[2] / (1 + strain * strain * strain)])
+    _distrust_torn(link := link.copy())
+    return link
 
 
 def travels(links: Sequence[np.ndarray]) -> bool:
@@ -100,7 +109,7 @@ def _jump(first: View, second: np.ndarray, spread: float) -> tuple[int, int]:
     frames = float(first.photons.exposure.mean())
     floor = float(first.photons.floor.mean())
     roots = [
-        4 * np.sqrt(resampling.halve(np.maximum(rate, 0)) * frames + floor + _DIM)
+        4 * np.sqrt(resampling.halve(np.maximum(rate, 0)) * frames + floor + flow.DIM)
         for rate in (first.rate, second)
     ]
     # Shading stays where it is while the scene moves.
@@ -120,110 +129,6 @@ def _jump(first: View, second: np.ndarray, spread: float) -> tuple[int, int]:
     return (2 * y, 2 * x) if is_real else (0, 0)
 
 
-@kernel
-def _add_moments(
-    guide: np.ndarray, residual: np.ndarray, weight: np.ndarray, out: np.ndarray
-) -> None:
-    """Per cell, the normal equations for `residual` as a shift and a brightening of `guide`."""
-    count, rows, columns = guide.shape
-    for n in range(count):
-        for y in range(1, rows - 1):
-            for x in range(1, columns - 1):
-                down = np.float32(0.5) * (guide[n, y + 1, x] - guide[n, y - 1, x])
-                across = np.float32(0.5) * (guide[n, y, x + 1] - guide[n, y, x - 1])
-                level, w, r = guide[n, y, x], weight[n, y, x], residual[n, y, x]
-                row, column = y // CELL, x // CELL
-                out[0, row, column] += w * down * down
-                out[1, row, column] += w * down * across
-                out[2, row, column] += w * across * across
-                out[3, row, column] += w * down * level
-                out[4, row, column] += w * across * level
-                out[5, row, column] += w * level * level
-                out[6, row, column] += w * down * r
-                out[7, row, column] += w * across * r
-                out[8, row, column] += w * level * r
-
-
-def moments(guide: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """`weight` is one over the variance of `residual`."""
-    out = np.zeros((9, *at_rest(guide.shape).shape[1:]), np.float32)
-    _add_moments(guide, residual, weight, out)
-    return out
-
-
-def precision(photons: Photons, rate: np.ndarray, spread: float) -> np.ndarray:
-    """One over the variance of ``light / exposure``, at the scales that show motion."""
-    variance = photons.exposure * np.maximum(rate, 0) + photons.floor + _DIM
-    return np.square(photons.exposure) / (np.float32(spread) * variance)
-
-
-@lru_cache(maxsize=32)
-def _window(cells: int, width: float) -> np.ndarray:
-    """A Gaussian blur along a line, scaled so that the slopes' variance is the curvature."""
-    unit = np.eye(cells, dtype=np.float32) * np.float32(2 * math.sqrt(math.pi) * width)
-    return ndimage.gaussian_filter1d(unit, width, mode="constant", truncate=2.5)
-
-
-def _windowed(sums: np.ndarray, width: float | None) -> np.ndarray:
-    """The equations for a shift alone, with the brightening taken out: a flash is no motion."""
-    if width is None:
-        local = sums.sum((1, 2), keepdims=True, dtype=float)
-    else:
-        local = _window(sums.shape[1], width) @ sums @ _window(sums.shape[2], width)
-    yy, yx, xx, yl, xl, ll, yr, xr, lr = local
-    y, x = yl / (ll + TINY), xl / (ll + TINY)
-    return np.array([yy - y * yl, yx - y * xl, xx - x * xl, yr - y * lr, xr - x * lr])
-
-
-def _motion_variance(systems: list[np.ndarray], cells: float) -> float:
-    """The mean square of the shifts that all `systems` show beyond their noise."""
-    pull = noise = response = 0.0
-    for system in systems:
-        yy, yx, xx, yr, xr = system.astype(float)
-        pull += (yr * yr + xr * xr).sum()
-        noise += (yy + xx).sum()
-        response += (yy * yy + 2 * yx * yx + xx * xx).sum()
-    chance = (1 + _MODEL_ERROR) * noise + _SURE * math.sqrt(2 * response * cells)
-    return max(pull - chance, 0) / (response or 1)
-
-
-def _far(steps: list[np.ndarray]) -> bool:
-    return bool(np.mean([abs(step.mean((1, 2))).max() for step in steps]) > _NEAR)
-
-
-def shifts_from(all_moments: list[np.ndarray], rigid_first: bool = False) -> list[np.ndarray]:
-    """The posterior mean of each pair's shifts: the drift of all, then ever narrower windows.
-
-    The prior at each width is measured on all pairs together. So a scene at rest gets no shift at
-    all, and one that only drifts gets none of the noise of small windows. With `rigid_first`,
-    a large shift of the whole scene is all that is found: the equations hold only for small ones,
-    and their error would pass for deformation.
-    """
-    totals = [np.zeros((2, *sums.shape[1:]), np.float32) for sums in all_moments]
-
-    def take(systems: list[np.ndarray], prior: float) -> None:
-        def step(n: int) -> None:
-            yy, yx, xx, yr, xr = systems[n].astype(float)
-            yy, xx = np.maximum(yy, 0) + 1 / prior, np.maximum(xx, 0) + 1 / prior
-            shifts = np.array([xx * yr - yx * xr, yy * xr - yx * yr])
-            shifts = np.clip(shifts / np.maximum(yy * xx - yx * yx, prior**-2), -CELL, CELL)
-            shifts = np.nan_to_num(shifts).astype(np.float32)  # Kernels do not check an index.
-            totals[n] += shifts
-            sums = all_moments[n]
-            sums[6:] -= sums[[0, 1, 3]] * shifts[0] + sums[[1, 2, 4]] * shifts[1]
-
-        parallel_map(step, range(len(systems) if prior else 0))
-
-    drift = np.sum([_windowed(sums, None) for sums in all_moments], 0)
-    take([drift] * len(totals), _motion_variance([drift], 1))
-    for width in (None, *_WINDOWS):
-        systems = parallel_map(partial(_windowed, width=width), all_moments)
-        take(systems, _motion_variance(systems, 2 * math.pi * width**2 if width else 1))
-        if rigid_first and not width and _far(totals):
-            break
-    return totals
-
-
 def noise_spread(correlation: Correlation) -> float:
     """How much more a sum of many pixels varies than it would if they were independent."""
     return max((1 + 2 * correlation[0]) * (1 + 2 * correlation[1]), 1)
@@ -239,9 +144,7 @@ def _pair_moments(first: View, second: View, link: np.ndarray, spread: float) ->
         resampling.halve(a + b) for a, b in zip(own.layers[:2], other.layers[:2], strict=True)
     )
     nearby = resampling.enlarge(light / (exposure + TINY), 2, *guide.shape[1:])
-    a, b = (precision(each, np.maximum(guide, nearby), spread) for each in (own, other))
-    residual = own.light / (own.exposure + TINY) - other.light / (other.exposure + TINY)
-    return moments(guide, residual, a * b / (a + b + TINY))
+    return flow.moments(guide, *flow.difference(own, other, np.maximum(guide, nearby), spread))
 
 
 def link_up(
@@ -267,10 +170,10 @@ def link_up(
     parallel_map(jump, pairs)
     for number in range(_STEPS if guesses else 0):
         sums = parallel_map(lambda n: _pair_moments(view(n), view(n + 1), links[n], spread), pairs)
-        steps = shifts_from(sums, rigid_first=number < _STEPS - 2)
+        steps = flow.shifts_from(sums, rigid_first=number < _STEPS - 2)
         for link, step in zip(links, steps, strict=True):
             link[:2] += step
-        if not _far(steps) and all(abs(step).max() < _SETTLED for step in steps):
+        if not flow.are_far(steps) and all(abs(step).max() < _SETTLED for step in steps):
             break
     parallel_map(judge, pairs)
     return links

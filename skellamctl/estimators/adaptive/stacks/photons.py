@@ -1,6 +1,5 @@
 """Counts in a form that can be moved and added up."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -11,7 +10,7 @@ from skellamctl.estimators.adaptive.stacks import resampling
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.jit import kernel
 
-TINY, _HALF = np.float32(1e-12), np.float32(0.5)
+TINY = np.float32(1e-12)
 _LEAST_EXPOSURE = 1e-4  # Of a sum. Photons that are trusted less must not be scaled up to count.
 _BARELY_SEEN = 0.05  # Frames of exposure.
 
@@ -70,7 +69,8 @@ class Photons:
     def interpolated(self, shifts: np.ndarray) -> "Photons":
         """Moved exactly, for comparing. They are then less noisy than counts."""
         pile = resampling.linear(self.layers.reshape(-1, *self.layers.shape[-2:]), shifts)
-        return Photons(pile.reshape(self.layers.shape) * resampling.inside(shifts))
+        pile *= resampling.inside(shifts)
+        return Photons(pile.reshape(self.layers.shape))
 
     def gain_over(self, rate: np.ndarray) -> float:
         """How much brighter these are than `rate`, as after bleaching or a lamp's flicker."""
@@ -95,18 +95,22 @@ class Photons:
 @kernel
 def _add_moved(layers: np.ndarray, way: np.ndarray, sums: np.ndarray) -> None:
     _, count, rows, columns = layers.shape
-    for n in range(count):
-        for y in range(rows):
+    places, weighted = np.empty(columns, np.int32), len(way) > 2
+    for y in range(rows):
+        resampling.nearest_places(y, way, places)
+        for n in range(count):
+            light, exposure, floor = (
+                layers[0, n].ravel(),
+                layers[1, n].ravel(),
+                layers[2, n].ravel(),
+            )
             for x in range(columns):
-                row = y + math.floor(way[0, y, x] + _HALF)
-                column = x + math.floor(way[1, y, x] + _HALF)
-                if 0 <= row < rows and 0 <= column < columns:
-                    weight = way[2, y, x] if len(way) > 2 else np.float32(1)
-                    exposure = weight * layers[1, n, row, column]
-                    sums[0, n, y, x] += weight * layers[0, n, row, column]
-                    sums[1, n, y, x] += exposure
-                    sums[2, n, y, x] += weight * exposure
-                    sums[3, n, y, x] += weight * weight * layers[2, n, row, column]
+                if places[x] >= 0:
+                    at, weight = np.uint32(places[x]), way[2, y, x] if weighted else np.float32(1)
+                    sums[0, n, y, x] += weight * light[at]
+                    sums[1, n, y, x] += weight * exposure[at]
+                    sums[2, n, y, x] += weight * weight * exposure[at]
+                    sums[3, n, y, x] += weight * weight * floor[at]
 
 
 def pool(parts: Iterable[tuple[Photons, np.ndarray]]) -> Photons:

@@ -1,7 +1,5 @@
 """Shrinks, enlarges and moves images. Each kernel takes a pile of them: (count, rows, columns)."""
 
-import math
-
 import numpy as np
 
 from skellamctl.runtime.jit import kernel
@@ -53,17 +51,30 @@ def enlarge(images: np.ndarray, factor: int, rows: int, columns: int) -> np.ndar
 
 
 @kernel
+def nearest_places(y: int, shifts: np.ndarray, places: np.ndarray) -> None:
+    """The pixels that row `y` comes from, as indices of the flat image; -1 from outside."""
+    _, rows, columns = shifts.shape
+    downs, acrosses = shifts[0, y], shifts[1, y]
+    for x in range(columns):
+        row = np.float32(y) + np.floor(downs[x] + _HALF)
+        column = np.float32(x) + np.floor(acrosses[x] + _HALF)
+        within = (
+            (row >= 0) & (row < np.float32(rows)) & (column >= 0) & (column < np.float32(columns))
+        )
+        places[x] = np.int32(row) * columns + np.int32(column) if within else -1
+
+
+@kernel
 def nearest(images: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """Each pixel from `shifts` away, unmixed so that counts stay Poisson; 0 from outside."""
     count, rows, columns = images.shape
-    out = np.zeros((count, rows, columns), np.float32)
+    out, places = np.empty((count, rows, columns), np.float32), np.empty(columns, np.int32)
     for y in range(rows):
-        for x in range(columns):
-            row = y + math.floor(shifts[0, y, x] + _HALF)
-            column = x + math.floor(shifts[1, y, x] + _HALF)
-            if 0 <= row < rows and 0 <= column < columns:
-                for n in range(count):
-                    out[n, y, x] = images[n, row, column]
+        nearest_places(y, shifts, places)
+        for n in range(count):
+            source, target = images[n].ravel(), out[n, y]
+            for x in range(columns):
+                target[x] = source[np.uint32(places[x])] if places[x] >= 0 else _ZERO
     return out
 
 
@@ -162,9 +173,14 @@ def cubic(images: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return _interpolated(images, shifts, True)
 
 
+@kernel
 def inside(shifts: np.ndarray) -> np.ndarray:
-    """Where `shifts` lead to a place within the image."""
-    rows, columns = shifts.shape[1:]
-    y = shifts[0] + (np.arange(rows, dtype=np.float32)[:, None] - (rows - 1) / 2)
-    x = shifts[1] + (np.arange(columns, dtype=np.float32) - (columns - 1) / 2)
-    return (abs(y) < rows / 2) & (abs(x) < columns / 2)
+    """1 where `shifts` lead to a place within the image, and 0 elsewhere."""
+    _, rows, columns = shifts.shape
+    out = np.empty((rows, columns), np.float32)
+    bottom, right = np.float32(rows - 0.5), np.float32(columns - 0.5)
+    for y in range(rows):
+        for x in range(columns):
+            row, column = np.float32(y) + shifts[0, y, x], np.float32(x) + shifts[1, y, x]
+            out[y, x] = (row > -_HALF) & (row < bottom) & (column > -_HALF) & (column < right)
+    return out

@@ -15,7 +15,7 @@ from functools import cache
 import numpy as np
 
 from skellamctl.core.risk import Correlation
-from skellamctl.estimators.adaptive.stacks import change, motion, resampling
+from skellamctl.estimators.adaptive.stacks import change, flow, motion, resampling
 from skellamctl.estimators.adaptive.stacks.motion import View
 from skellamctl.estimators.adaptive.stacks.photons import TINY, Photons, part_of, pool
 from skellamctl.estimators.adaptive.stacks.sketch import sketch
@@ -148,7 +148,7 @@ def _share_motion(above: Level, below: Level) -> None:
         missed = (link - motion.between(below.links, start, end, rest))[:2]
         doubts = 1 + _LEAST_DOUBT - np.array([each[2].mean() for each in below.links[start:end]])
         for n, share in enumerate((doubts / doubts.sum()).tolist(), start):
-            back = motion.between(below.links, n, start, rest)[:2] / np.float32(motion.CELL)
+            back = motion.between(below.links, n, start, rest)[:2] / np.float32(flow.CELL)
             below.links[n][:2] += share * resampling.linear(missed, back)
 
 
@@ -185,7 +185,7 @@ def _handed_down(
     def misfit(n: int) -> np.ndarray:
         photons, rate = level.photons(n), predictions[n]
         residual = photons.light / (photons.exposure + TINY) - rate
-        return motion.moments(rate, residual, motion.precision(photons, rate, spread))
+        return flow.moments(rate, residual, flow.precision(photons, rate, spread))
 
     def nudge(n: int) -> None:
         if abs(nudges[n]).max() > _LEAST_NUDGE:
@@ -204,7 +204,7 @@ def _handed_down(
 
     predictions = parallel_map(lambda n: predict(n, level.sketches[n]), numbers)
     # A clean prediction shows the motion better than a noisy neighbour did.
-    nudges = motion.shifts_from(parallel_map(misfit, numbers))
+    nudges = flow.shifts_from(parallel_map(misfit, numbers))
     parallel_map(nudge, numbers)
     some = numbers[:: -(-len(numbers) * predictions[0].size // _SURVEYED_PIXELS) | 1]
     unsteady = change.unsteadiness([(predictions[n], level.photons(n)) for n in some], correlation)
@@ -233,7 +233,7 @@ def pooled(footage: Footage, frames: Level) -> np.ndarray:
     """The rate (frames, planes, rows, columns). The links of `frames` are refined on the way."""
     if min(frames.sketches[0].shape[1:]) < 2 * _MARGIN or not motion.travels(frames.links):
         return np.array(_up_and_down(footage, frames))
-    footage, cells = replace(footage, margin=_MARGIN), _MARGIN // motion.CELL
+    footage, cells = replace(footage, margin=_MARGIN), _MARGIN // flow.CELL
     sketches = [_padded(rate, _MARGIN) for rate in frames.sketches]
     links = [_padded(link, cells) for link in frames.links]
 
