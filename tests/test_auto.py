@@ -200,3 +200,12 @@ def test_bright_stars_do_not_pay_for_a_bias_in_the_sky(rng):
     kept = flux.keep_flux(Counts(counts), np.where(stars, counts, 1.02 * light), 6)
     assert kept.sum(dtype=float) == pytest.approx(counts.sum(dtype=float), rel=1e-5)
     assert abs(kept / counts.clip(1) - 1)[stars].max() < 0.005  # In proportion, they lose 1.2%.
+
+
+def test_stars_do_not_make_a_dark_sky_pass_for_a_bright_scene(rng):
+    """Matching would then be tuned to the stars, and mottle the sky."""
+    light = np.full((192, 192), 0.1)
+    light[16::32, 16::32] = 5000
+    light = ndimage.gaussian_filter(light, 0.4)
+    weights = fit(rng.poisson(light), gain=1).report["weights"]
+    assert weights["context"] == 0 and "matching" not in weights

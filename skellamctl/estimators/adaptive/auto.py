@@ -11,9 +11,7 @@ from skellamctl.estimators.interface import Fitted, Sample, Settings
 
 # Of the noise. An unexpected error shows the network's prior to be off, or else wrong.
 _SURPRISE, _MISFIT = 0.04, 0.25
-_MUCH_LEFT = (
-    0.35  # Of the noise. Where the network expects more error, it has seen few such scenes.
-)
+_MUCH_LEFT = 0.35  # Of the noise. The network has seen few scenes where it expects more error.
 # Of the error: what pays for matching (0.1 dB), and what shows that the network misses repeats.
 _LEAST_SAVING, _GREAT_SAVING = 0.025, 0.08
 _WIDE_NOISE = 0.5  # A correlation, from which the noise's spectrum is too uncertain for matching.
