@@ -35,6 +35,17 @@ def test_a_weak_channel_gains_and_shows_no_spots_of_the_strong(shape, rng):
     assert shared.sum() == pytest.approx(counts[1].sum(), rel=0.01)
 
 
+@pytest.mark.parametrize("read_noise", [0, 1.5])
+def test_like_channels_add_up_as_well_as_their_sum_denoises(read_noise, shape, rng):
+    light = np.multiply.outer([3, 4, 2], shape)
+    counts = rng.poisson(light) + rng.normal(0, read_noise, light.shape)
+    shared = denoise(counts, axes="CYX", along="CYX", gain=1, read_noise=read_noise)
+    summed = denoise(counts.sum(0), gain=1, read_noise=3**0.5 * read_noise)
+    assert decibels(light.sum(0), summed, shared.sum(0)) > -0.1
+    np.testing.assert_allclose(shared.sum((1, 2)), counts.sum((1, 2)), rtol=1e-4)
+    assert read_noise or shared.min() >= 0
+
+
 def blurred(seen, _):
     weight = np.ones_like(seen.counts) if seen.weight is None else seen.weight
     width = 0.5 if seen.counts.mean() > 5 else 2
@@ -65,9 +76,10 @@ def test_a_complement_guides_too_and_gaps_do_no_harm(shape, moon, rng):
     assert decibels(shape, alone, shared) > 1
 
 
-def test_a_tile_gives_the_whole_images_result(shape, rng):
+@pytest.mark.parametrize("other", [1, 20])
+def test_a_tile_gives_the_whole_images_result(other, shape, rng):
     strip = np.tile(shape[:32], 5)
-    counts = rng.poisson([20 * strip, strip]).astype("f4")
+    counts = rng.poisson([other * strip, strip]).astype("f4")
     _, whole, fitted = with_a_blur(Observation(counts))
     tile = fitted.apply(Observation(counts[..., : 100 + fitted.footprint.reach[2]]), Workspace())
     np.testing.assert_allclose(tile.rate[1, :, :100], whole[:, :100], atol=1e-4)

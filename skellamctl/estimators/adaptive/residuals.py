@@ -43,6 +43,12 @@ def dispersion(runs: Sequence[tuple[Counts, Estimate]]) -> float:
     return math.exp(np.clip(gap, -_MOST, _MOST)) if abs(gap) > agreed else 1.0
 
 
+def share_left(image: Counts, found: Estimate) -> np.ndarray:
+    """The expected squared error over the noise's variance."""
+    assert found.variance is not None
+    return np.minimum(image.expected(found.variance) / (found.rate + TINY), 1)
+
+
 def grain(image: Counts, rate: np.ndarray) -> np.ndarray:
     """The squared error that the network does not expect."""
     hidden = _HIDDEN_SHARE * np.abs(rate) / image.usual_exposure()

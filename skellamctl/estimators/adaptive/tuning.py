@@ -14,7 +14,7 @@ from skellamctl.core.risk import PROBE_SHARE, ImageRisk, WeightSystem, image_ris
 from skellamctl.estimators.adaptive import residuals, sky
 from skellamctl.estimators.adaptive.blend import Blend, added, trusted
 from skellamctl.estimators.adaptive.candidates import Candidate
-from skellamctl.estimators.adaptive.counts import TINY, Counts
+from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.estimators.interface import Estimate, Sample
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
@@ -110,11 +110,8 @@ class Tuner:
 
     def noise_left(self) -> float:
         """The error that the base expects over the noise, by area: stars hold most photons."""
-        shares = (
-            np.minimum(run.image.expected(run.base.variance) / (run.base.rate + TINY), 1)
-            for run in self._plain
-        )
-        return self._total(shares) / max(self._total(np.ones_like(r.rate) for r in self._plain), 1)
+        shares = [residuals.share_left(run.image, run.base) for run in self._plain]
+        return self._total(shares) / max(self._total(map(np.ones_like, shares)), 1)
 
     def saving(self, refiner: Candidate) -> float:
         """The share of the base's error that a refiner removes, if its own share is right."""

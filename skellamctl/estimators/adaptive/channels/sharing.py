@@ -7,6 +7,8 @@ import numpy as np
 
 from skellamctl.estimators.adaptive.channels import agreement
 from skellamctl.estimators.adaptive.channels.agreement import Kinship, Light
+from skellamctl.estimators.adaptive.counts import TINY, Counts
+from skellamctl.estimators.adaptive.flux import keep_flux
 from skellamctl.estimators.interface import (
     Estimate,
     Estimator,
@@ -27,6 +29,7 @@ _ALIKE = 0.5  # Of the best correlation: channels from here up are tried as one 
 _AS_GOOD = 0.75  # Of that too: a sum is preferred, as it shows detail too faint for any one.
 _CLEAR = 0.3  # A correlation whose sign can be trusted.
 _LEAST_COMPLEMENT = 0.1  # Of the ceiling: a small difference of large numbers is mostly error.
+_GUIDES_SAY = 0.75  # In its channels' total, against their own estimates, which err differently.
 _BYTES_PER_PIXEL = 120  # For the maps of one channel's agreement.
 
 Group = tuple[int, ...]  # Channels that are summed.
@@ -128,12 +131,31 @@ def _factor(
     return agreement.exposure(borrower, lenders.below(loan.ceiling), guide, loan.kinship)
 
 
+def _adding_up(
+    seen: list[Observation], rates: np.ndarray, total: np.ndarray, flux_levels: int
+) -> list[np.ndarray]:
+    """Channels' rates, brought near their sum's estimate. Each keeps its own flux.
+
+    Counts are a Poisson total, shared out at random. So the sum knows the brightness best, and
+    the channels only add the proportions.
+    """
+    images = [Counts.of(channel) for channel in seen]
+    lit = [np.maximum(rate + image.floor, 0) for rate, image in zip(rates, images, strict=True)]
+    factor = 1 + _GUIDES_SAY * (total - rates.sum(0)) / (sum(lit) + TINY)
+    return [
+        keep_flux(image, own * factor, flux_levels) - np.float32(image.floor)
+        for image, own in zip(images, lit, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class _Sharing:
     brightness: np.ndarray
     loans: Sequence[_Loan | None]
     plain: dict[Group, Estimator]  # For the guides, and for channels that borrow nothing.
     guided: dict[int, Estimator]
+    mutual: list[Group]  # Each of these channels has the sum of them all for its guide.
+    flux_levels: int
 
     def __call__(self, observation: Observation, workspace: Workspace) -> Estimate:
         guides = {
@@ -148,6 +170,9 @@ class _Sharing:
             factor = _factor(observation, own, loan, guides[loan.guide], self.brightness)
             seen = _guided(_summed(observation, (own,), self.brightness), factor)
             rate[own] = factor * self.guided[own](seen, workspace).rate
+        for group in self.mutual:
+            alone = [_summed(observation, (own,), self.brightness) for own in group]
+            rate[[*group]] = _adding_up(alone, rate[[*group]], guides[group], self.flux_levels)
         return Estimate(rate)
 
 
@@ -161,8 +186,8 @@ def _brightness(sample: Sample) -> np.ndarray:
     return np.maximum(counts / np.maximum(weights, 1e-20), 1e-9)
 
 
-def _footprint(each: list[Footprint], channels: int) -> Footprint:
-    """Of a guide's estimator, the comparison, and then a channel's."""
+def _footprint(each: list[Footprint], channels: int, last: int) -> Footprint:
+    """Of a guide's estimator, the comparison, a channel's estimator, and a `last` step."""
     ndim = len(each[0].reach)
     reach, grid, margin, overlap, fade = (
         np.max([getattr(own, field.name) or [0] * ndim for own in each], axis=0)
@@ -171,7 +196,7 @@ def _footprint(each: list[Footprint], channels: int) -> Footprint:
     # In a plane the two estimators' reaches are not added: what passes through the far ends of
     # both is less than single precision holds. A block, though, needs all of its guide.
     reach[:-2] *= 2
-    reach[-2:] += agreement.REACH
+    reach[-2:] += agreement.REACH + last
     reach += (overlap > 0) * (grid + overlap)
     parts = zip((channels, 1, 0, 0, 0), (reach, grid, margin, overlap, fade), strict=True)
     return Footprint(*((first, *rest.tolist()) for first, rest in parts))
@@ -199,6 +224,9 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
             pairs = zip(sample, guides[loan.guide], strict=True)
             factors = (_factor(p.observation, own, loan, guide, brightness) for p, guide in pairs)
             guided[own] = fit_images([*map(_guided, images((own,)), factors)])
+    guide_of = [loan and loan.guide for loan in loans]
+    planes = guides if len(settings.shape) == 3 else ()  # A stack keeps its flux by other rules.
+    mutual = [group for group in planes if all(guide_of[own] == group for own in group)]
     fits = [*plain.values(), *guided.values()]
     return Fitted(
         _Sharing(
@@ -206,8 +234,12 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
             loans,
             {group: each.apply for group, each in plain.items()},
             {own: each.apply for own, each in guided.items()},
+            mutual,
+            settings.flux_levels,
         ),
-        _footprint([each.footprint for each in fits], len(loans)),
+        _footprint(
+            [each.footprint for each in fits], len(loans), 2**settings.flux_levels if mutual else 0
+        ),
         fits[0].levels,
         bytes_per_pixel=12
         + (_BYTES_PER_PIXEL + max(f.bytes_per_pixel for f in fits)) // len(loans),
