@@ -17,15 +17,15 @@ SH = "denoise -m sh --gain 1 "
 CROP, PART = " --crop 5:30,11:50 ", np.s_[5:30, 11:50]
 
 
-@pytest.mark.parametrize("memory", ["1GB", "600kB"])
-def test_a_crop_is_that_part_of_the_whole_result(memory, cli, counts, rng):
+@pytest.mark.parametrize(("memory", "jobs"), [("1GB", 2), ("600kB", 1), ("600kB", 2)])
+def test_a_crop_is_that_part_of_the_whole_result(memory, jobs, cli, counts, rng):
     np.save("a.npy", np.tile(counts, (8, 1, 1)))
     np.save("clean.npy", np.tile(counts, (8, 1, 1)) + 1.0)
     np.save("flat.npy", np.linspace(0.5, 1, 64) * np.ones((48, 1)))
     maps = "--exposure flat.npy" * (memory == "1GB")
     cli(SH + f"a.npy -o whole.npy {maps}")
     line = f"a.npy {maps} --reference clean.npy --report r.html --uncertainty u.npy --json"
-    result = cli(SH + line + CROP + f"--max-memory {memory}").result
+    result = cli(SH + line + CROP + f"--max-memory {memory} -j {jobs}").result
     part = np.load("a_denoised.npy")
     np.testing.assert_allclose(part, np.load("whole.npy")[:, *PART], rtol=1e-4)
     assert result["crop"] == "5:30,11:50" and np.load("u.npy").shape == part.shape

@@ -104,11 +104,16 @@ def grain_of(shape: Shape, chunks: Shape | None) -> Shape:
 
 
 def tile_size(
-    shape: Shape, footprint: Footprint, pixels: float, chunks: Shape | None = None
+    shape: Shape,
+    footprint: Footprint,
+    pixels: float,
+    chunks: Shape | None = None,
+    whole: Shape | None = None,
 ) -> Shape:
     """The tile that reads at most `pixels`, or the smallest that is not mostly halo.
 
     Tiles are whole `chunks` of the storage where they can be, and otherwise keep rows long.
+    If `shape` is a region of a `whole` image, halos reach beyond it.
     """
     size, grain = list(shape), grain_of(shape, chunks)
     # What a cut costs: a halo to compute, or a grain to read twice. Methods of wide reach are
@@ -117,7 +122,7 @@ def tile_size(
     waste = [2 * slowness * r + g - 1 + 1e-9 for r, g in zip(footprint.halo, grain, strict=True)]
     blocks = [grid * (footprint.blocks(a)[0] > 0) for a, grid in enumerate(footprint.grid)]
     smallest = [max(r // 2, block, 1) for r, block in zip(footprint.reach, blocks, strict=True)]
-    while footprint.pixels_held(size, shape) > pixels:
+    while footprint.pixels_held(size, whole or shape) > pixels:
         divisible = [axis for axis, side in enumerate(size) if side > smallest[axis]]
         if not divisible:
             break

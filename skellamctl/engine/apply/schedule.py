@@ -64,7 +64,7 @@ def schedule(
     # Planes that are stored together, as interleaved channels are, come in one tile.
     planes = int(np.delete(np.minimum(grain_of(extent, chunks), extent), plan.along).prod())
     ample = max(efficient * planes, _CACHED_PIXELS, 2 * math.prod(chunks or ()))
-    size = tile_size(extent, footprint, min(pixels / together, ample), chunks)
+    size = tile_size(extent, footprint, min(pixels / together, ample), chunks, shape)
     needed = footprint.pixels_held(size, shape)
     if needed > max(pixels, 0):
         least = max(needed * per_pixel / (1 - _STAGES_SHARE), growth * per_thread / _STAGES_SHARE)
