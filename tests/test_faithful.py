@@ -30,6 +30,14 @@ def test_sources_of_any_shape_leave_no_moat_or_halo(method, sky, rng):
     np.testing.assert_allclose(found, given, rtol=0.01)
 
 
+@pytest.mark.parametrize("method", OURS)
+@pytest.mark.parametrize("radius", [10, 40])
+def test_a_planet_leaves_no_moat_or_ripples(method, radius, rng):
+    planet = np.hypot(*(np.indices((160, 160)) - 80)) < radius
+    sky = denoise(rng.poisson(1 + 3000 * planet), method=method, gain=1)[~planet]
+    assert sky.min() > 0.6 and np.quantile(sky, 0.999) < 1.5
+
+
 @pytest.mark.parametrize("method", [*OURS, "sh", "sbg"])
 def test_a_dim_part_is_as_good_as_if_it_were_alone(method, coins, rng):
     light, exposure = coins[:160, :240] / 20, np.ones((160, 240))

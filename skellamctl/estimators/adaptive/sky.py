@@ -20,11 +20,13 @@ _WIDEST = 5  # Levels of the widest mean: 2,300 pixels, to know a sky of 0.1 pho
 _NEARBY, _APERTURE = 3, 2  # Levels of the means over a source's surroundings, and over the source.
 MEAN_REACH = 2**_WIDEST
 _TILE_PIXELS = 900**2
-REACH = 2 * MEAN_REACH + 2 * 2**_NEARBY + 3 * 2**_APERTURE
+REACH = 3 * (MEAN_REACH - 1) + 3 * (2**_APERTURE - 1)
 _CERTAIN = 25.0  # The squared z-score at which a narrower mean overrules half of a wider one.
-_SOURCE = 4.0  # Times the typical level, from which a pixel is left out of the sky.
+_SOURCE = 4.0  # Times the dark's level, from which a pixel is left out of the sky.
 _GLARE = 10.0  # Times the sky, from which light disturbs an estimate,
 _GLARE_PHOTONS = 0.4  # given this many photons a pixel in excess of that, and the sky's noise.
+_POINT = 5.0  # Times the mean nearby, from which light is a point or a line.
+_BROAD_PHOTONS = 100.0  # A pixel, from which a broad source glares too.
 _SPREAD = 6.0  # Brings the surroundings of even one pixel to full weight.
 _EVEN = 0.1  # How far an even sky strays from its surroundings, as a share.
 _LEEWAY, _AMPLE = 0.25, 5.0  # A share of the sky; the photons a pixel at which half of it is given.
@@ -68,31 +70,51 @@ def spare(image: Counts, found: Estimate, workspace: Workspace) -> np.ndarray:
     return workspace.blockwise(tile, arrays, Footprint.uniform(2, reach), _TILE_PIXELS)
 
 
-def _spared(image: Counts, rate: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    least = 0.03 / image.usual_exposure()
-    typical = np.exp(local_mean(np.log(rate + least), _WIDEST))
-    if not (rate > _GLARE * typical).any():
-        return rate
-    sky = weighted_mean(image, 1 - rising(rate / (_SOURCE * typical)))
-    glaring = np.maximum(rate - _GLARE * np.maximum(typical, sky), 0)
-    source = local_mean(image.expected(glaring), _APERTURE)
+def _dark_level(image: Counts, rate: np.ndarray) -> np.ndarray:
+    """That of the darkest parts nearby, though a source fill most of the surroundings."""
+    logarithm = local_mean(np.log(rate + 0.03 / image.usual_exposure()), _APERTURE)
+    return 1 / np.cbrt(local_mean(np.exp(-3 * logarithm), _WIDEST) + np.float32(1e-37))
+
+
+def _glare(
+    image: Counts, rate: np.ndarray, sky: np.ndarray, mean: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The light that disturbs an estimate: all of it, and that of points and lines."""
+    excess = rate - _GLARE * sky
+    points = np.maximum(np.minimum(excess, rate - _POINT * mean), 0)
+    return np.maximum(excess - _BROAD_PHOTONS / image.usual_exposure(), points), points
+
+
+def _disturbed(image: Counts, sky: np.ndarray, glare: np.ndarray) -> np.ndarray:
+    """From 0 to 1: how much better the sky's mean is than the estimate."""
+    source = local_mean(image.expected(glare), _APERTURE)
     near = rising(source / (_GLARE_PHOTONS * (1 + image.expected(sky))))
     near = np.minimum(_SPREAD * local_mean(local_mean(near, _NEARBY), _NEARBY), 1)
     near *= near * (3 - 2 * near)  # No edge shows, on any stretch.
-    # The mean is no better than the estimate where the sky is uneven, or bright beside the glare.
-    uneven = local_mean(np.abs(sky - local_mean(sky, _NEARBY)), _APERTURE)
-    near /= 1 + np.square(np.minimum(uneven / (_EVEN * sky + TINY), 1e4))
-    near *= rising(_GLARE * local_mean(local_mean(glaring, _NEARBY), _NEARBY) / (sky + TINY))
+    near *= rising(_GLARE * local_mean(local_mean(glare, _NEARBY), _NEARBY) / (sky + TINY))
+    # The brighter a source, the further its ripples reach.
+    far = local_mean(glare, _WIDEST) / (_GLARE * sky + 1 / image.usual_exposure())
+    uneven = local_mean(np.abs(sky - local_mean(sky, _NEARBY)), _APERTURE) / (_EVEN * sky + TINY)
+    return np.maximum(near, rising(far)) / (1 + np.square(np.minimum(uneven, 1e4)))
+
+
+def _spared(image: Counts, rate: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    dark, mean = _dark_level(image, rate), local_mean(rate, _WIDEST)
+    if not _glare(image, rate, dark, mean)[0].any():
+        return rate
+    sky = weighted_mean(image, 1 - rising(rate / (_SOURCE * dark)))
+    glare, points = _glare(image, rate, np.maximum(dark, sky), mean)
     doubt = variance + 2 * sky / image.usual_exposure() + TINY  # Of an excess over the sky.
-    doubt += np.square(_SPILL * local_mean(glaring, _APERTURE))
+    doubt += np.square(_SPILL * local_mean(glare, _APERTURE))
     stays = rising(np.square(np.maximum(rate - sky, 0)) / doubt)
     # Faint stars raise the mean, so where photons abound the estimate may differ a little from it.
     leeway = _LEEWAY * sky * (sky / (sky + _AMPLE))
-    rate = rate + near * (1 - stays) * (np.clip(rate, sky - leeway, sky + leeway) - rate)
-    # Close to a source, what the estimate leaves of the counts is shared in proportion to it.
-    around = local_mean(image.expected(rate), _APERTURE) + TINY
-    close = np.minimum(2 * source / around, 1) * rising(source / _MANY_PHOTONS)
-    surplus = close * (local_mean(image.values, _APERTURE) / around - 1)
+    pull = _disturbed(image, sky, glare) * (1 - stays)
+    rate = rate + pull * (np.clip(rate, sky - leeway, sky + leeway) - rate)
+    # Close to a point, what the estimate leaves of the counts is shared in proportion to it.
+    source, around = (local_mean(image.expected(light), _APERTURE) for light in (points, rate))
+    close = np.minimum(2 * source / (around + TINY), 1) * rising(source / _MANY_PHOTONS)
+    surplus = close * (local_mean(image.values, _APERTURE) / (around + TINY) - 1)
     return rate * np.maximum(1 + local_mean(surplus, _APERTURE), 0)
 
 
