@@ -9,6 +9,8 @@ from skellamctl.estimators.adaptive import network
 from skellamctl.estimators.adaptive.counts import Counts
 from skellamctl.estimators.adaptive.flux import keep_flux
 from skellamctl.noise.observation import Observation
+from skellamctl.runtime.threads import thread_limit
+from skellamctl.runtime.workspace import Workspace
 
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
 OURS = ["auto", "context", "learned"]
@@ -118,3 +120,11 @@ def test_the_papers_methods_see_no_edge_in_an_exposure_map(shape, rng):
     exposure, axes = rng.uniform(0, 1, shape) * (rng.random(shape) > 0.2), "ZYX"[-len(shape) :]
     found = denoise(50 * exposure, method="sh", exposure=exposure, gain=1, axes=axes, along=axes)
     np.testing.assert_allclose(found[exposure > 1e-3], 50, rtol=1e-3)
+
+
+def test_a_long_strip_gets_what_its_parts_get(coins, rng):
+    counts = rng.poisson(np.tile(coins[:32], 12)[:, :2400] * 20.0).astype(np.float32)
+    with thread_limit(1):
+        whole, part = (network.estimate(Counts(c), Workspace()) for c in (counts, counts[:, :800]))
+    assert counts.shape[1] == 2400
+    np.testing.assert_array_equal(whole.rate[:, :600], part.rate[:, :600])

@@ -1,5 +1,6 @@
 """What a stage of an estimator is given to work in. It never changes a result."""
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -28,17 +29,19 @@ class Workspace:
         footprint: Footprint,
         pixels: int,
         layers: tuple[int, ...] = (),
+        widest: int = sys.maxsize,
     ) -> np.ndarray:
         """``function(*arrays)``, in threads, on tiles of about `pixels` to bound its memory.
 
-        `layers` are axes that the function's result has in front of its input's.
+        `layers` are axes that the function's result has in front of its input's. It is given no
+        row longer than `widest`.
         """
         shape = arrays[0].shape
         held = footprint.pixels_held(shape, shape)
         strip = list(shape)  # One for each thread wastes the least halo.
         strip[np.argmax(shape)] = -(-max(shape) // thread_count())
         pixels = int(min(max(footprint.pixels_held(strip, shape), pixels), self.growth * pixels))
-        if held <= pixels:
+        if held <= pixels and shape[-1] <= widest:
             self.checkpoint()
             return function(*arrays)
         result = np.empty((*layers, *shape), np.float32)
@@ -50,5 +53,8 @@ class Workspace:
             front = whole(layers)
             result[front + inner] = tile[front + within(inner, outer)]
 
-        parallel_map(compute, windows(whole(shape), tile_size(shape, footprint, pixels)))
+        *others, width = tile_size(shape, footprint, pixels)
+        if shape[-1] > widest:
+            width = min(width, widest - 2 * (footprint.reach[-1] + footprint.grid[-1]))
+        parallel_map(compute, windows(whole(shape), (*others, width)))
         return result

@@ -18,6 +18,8 @@ _GRID = 16  # Its coarsest bins.
 FOOTPRINT = Footprint.uniform(2, 160, _GRID, _GRID // 2)
 _TILE_PIXELS = 960**2
 BYTES_PER_THREAD = 220 * _TILE_PIXELS  # As measured.
+# onnxruntime pools rows of 2,048 or more in another order, and 8-bit blocks enlarge the difference.
+_WIDEST = 2000
 _one_at_a_time = threading.Lock()
 
 
@@ -56,4 +58,4 @@ def _run(
 def estimate(image: Counts, workspace: Workspace) -> Estimate:
     arrays = [image.values] if image.exposure is None else [image.values, image.exposure]
     run = partial(_run, image, workspace.device)
-    return Estimate(*workspace.blockwise(run, arrays, FOOTPRINT, _TILE_PIXELS, (2,)))
+    return Estimate(*workspace.blockwise(run, arrays, FOOTPRINT, _TILE_PIXELS, (2,), _WIDEST))
