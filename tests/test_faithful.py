@@ -40,6 +40,13 @@ def test_a_planet_leaves_no_moat_or_ripples(method, radius, rng):
     assert sky.min() > 0.6 and np.quantile(sky, 0.999) < 1.5
 
 
+@pytest.mark.parametrize("method", OURS)
+def test_dim_cells_have_no_dark_rim(method, rng):
+    cells = ndimage.gaussian_filter(rng.normal(size=(192, 192)), 14) > 0
+    light = 0.3 + ndimage.gaussian_filter(30.0 * cells, 1)
+    assert denoise(rng.poisson(light), method=method, gain=1).min() > 0.12
+
+
 @pytest.mark.parametrize("method", [*OURS, "sh", "sbg"])
 def test_a_dim_part_is_as_good_as_if_it_were_alone(method, coins, rng):
     light, exposure = coins[:160, :240] / 20, np.ones((160, 240))

@@ -30,6 +30,8 @@ _BROAD_PHOTONS = 100.0  # A pixel, from which a broad source glares too.
 _SPREAD = 6.0  # Brings the surroundings of even one pixel to full weight.
 _EVEN = 0.1  # How far an even sky strays from its surroundings, as a share.
 _LEEWAY, _AMPLE = 0.25, 5.0  # A share of the sky; the photons a pixel at which half of it is given.
+_SHADE, _RIM = 0.2, 0.6  # A sky under this share of the mean nearby keeps that share of itself.
+_HIGHEST_RIM = 0.57 * _SHADE * _RIM  # Of the mean: x * rising(1 / x) is under 0.57.
 _MOST_OF_IMAGE = 0.97  # Sources that cover more than the rest are what the image is of.
 _SPILL = 0.015  # The share of a source's light that an estimate may spill onto its neighbours.
 _MANY_PHOTONS = 3.0  # A pixel, close to a source: 100 in all, which need no prior.
@@ -72,7 +74,7 @@ def spare(image: Counts, found: Estimate, workspace: Workspace) -> np.ndarray:
 
 def _dark_level(image: Counts, rate: np.ndarray) -> np.ndarray:
     """That of the darkest parts nearby, though a source fill most of the surroundings."""
-    logarithm = local_mean(np.log(rate + 0.03 / image.usual_exposure()), _APERTURE)
+    logarithm = local_mean(np.log(rate + 0.01 / image.usual_exposure()), _APERTURE)
     return 1 / np.cbrt(local_mean(np.exp(-3 * logarithm), _WIDEST) + np.float32(1e-37))
 
 
@@ -100,7 +102,7 @@ def _disturbed(image: Counts, sky: np.ndarray, glare: np.ndarray) -> np.ndarray:
 
 def _spared(image: Counts, rate: np.ndarray, variance: np.ndarray) -> np.ndarray:
     dark, mean = _dark_level(image, rate), local_mean(rate, _WIDEST)
-    if not _glare(image, rate, dark, mean)[0].any():
+    if not (_glare(image, rate, dark, mean)[0].any() or (rate < _HIGHEST_RIM * mean).any()):
         return rate
     sky = weighted_mean(image, 1 - rising(rate / (_SOURCE * dark)))
     glare, points = _glare(image, rate, np.maximum(dark, sky), mean)
@@ -111,6 +113,8 @@ def _spared(image: Counts, rate: np.ndarray, variance: np.ndarray) -> np.ndarray
     leeway = _LEEWAY * sky * (sky / (sky + _AMPLE))
     pull = _disturbed(image, sky, glare) * (1 - stays)
     rate = rate + pull * (np.clip(rate, sky - leeway, sky + leeway) - rate)
+    # Dim objects ring too. Beside them the estimate is better than the mean, but for a dark rim.
+    rate = np.maximum(rate, _RIM * sky * rising(_SHADE * mean / (sky + TINY)))
     # Close to a point, what the estimate leaves of the counts is shared in proportion to it.
     source, around = (local_mean(image.expected(light), _APERTURE) for light in (points, rate))
     close = np.minimum(2 * source / (around + TINY), 1) * rising(source / _MANY_PHOTONS)
