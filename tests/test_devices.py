@@ -7,7 +7,8 @@ from skellamctl import SkellamError, denoise
 from skellamctl.estimators.adaptive import network
 from skellamctl.runtime import devices
 
-COUNTS = np.random.default_rng(0).poisson(5, (48, 64))
+STACK = np.random.default_rng(0).poisson(5, (6, 48, 64))
+COUNTS = STACK[0]
 
 
 @pytest.fixture
@@ -30,7 +31,7 @@ def test_a_missing_device_is_refused_before_any_work(provided, cli, tmp_path):
     assert not (tmp_path / "b.npy").exists()
 
 
-@pytest.mark.parametrize("counts", [COUNTS, np.array([COUNTS] * 6)])
+@pytest.mark.parametrize("counts", [COUNTS, STACK])
 def test_the_network_runs_on_the_device(counts, provided, monkeypatch):
     provided("CPUExecutionProvider")
     loaded, load = [], devices.load
