@@ -1,6 +1,6 @@
 #!/bin/sh
 # Runs the installed command outside the checkout: sh tests/smoke.sh path/to/skellamctl
-# Each floor is about 0.15 dB and 0.005 under what the method gives.
+# Each floor is 0.1 to 0.15 dB and about 0.005 under what the method gives.
 set -eu
 skellamctl=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
 clean=$(cd "$(dirname "$0")/../sample_images/clean" && pwd)/coins.png
