@@ -19,7 +19,13 @@ from benchmarks import (
 from benchmarks.common import Skipped
 
 SUITES = {
-    "speed": (speed.against_wavelets, speed.against_bm3d, speed.start_up, speed.many_files),
+    "speed": (
+        speed.against_wavelets,
+        speed.against_bm3d,
+        speed.by_shape,
+        speed.start_up,
+        speed.many_files,
+    ),
     "stages": (stages.stages, stages.network_against_peak),
     "quality": (quality.simulated, quality.colour, quality.photographs),
     "peers": (quality.peers_on_one_image,),
