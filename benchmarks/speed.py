@@ -77,23 +77,29 @@ def against_bm3d() -> None:
 
 
 def by_shape() -> None:
-    """Pixels a second of `auto`, over those of Anscombe + BM3D on 512x512."""
+    """Pixels a second of `auto`, over those of Anscombe + BM3D on 512x512, in five draws."""
     rng, light = np.random.default_rng(0), noisy(data.camera().astype(float), 10)[0]
     drifting = np.array([np.roll(light, frame, 1) for frame in range(48)]) / 4
     decays = np.multiply.outer(np.exp(-np.arange(512) / 150), light[:256, :256] / 100)
     inputs = {
-        "2048x2048": (counts_of(4), "YX"),
-        "48 drifting frames of 512x512": (rng.poisson(drifting), "TYX"),
-        "512 channels of 256x256": (rng.poisson(decays), "EYX"),
+        "2048x2048": (np.tile(light, (4, 4)), "YX"),
+        "48 drifting frames of 512x512": (drifting, "TYX"),
+        "512 channels of 256x256": (decays, "EYX"),
     }
     plane = counts_of(1)
     peers.anscombe_bm3d(plane[:32, :32])
     (peer,) = seconds(partial(peers.anscombe_bm3d, plane), rounds=1, warm=False)
     rows = []
-    for name, (counts, axes) in inputs.items():
-        (taken,) = seconds(partial(denoise, counts, axes=axes), rounds=1)
-        rows.append((name, taken, (counts.size / taken) / (plane.size / peer)))
-    table("auto, with no options", ["input", "seconds", "times BM3D's pixels a second"], rows)
+    for name, (rate, axes) in inputs.items():
+        draws = (rng.poisson(rate).astype(np.uint16) for _ in range(5))
+        times = [
+            seconds(partial(denoise, counts, axes=axes), rounds=1, warm=not number)[0]
+            for number, counts in enumerate(draws)
+        ]
+        mean = np.mean(times)
+        rows.append((name, mean, max(times), (rate.size / mean) / (plane.size / peer)))
+    columns = ["input", "mean seconds", "slowest", "times BM3D's pixels a second"]
+    table("auto, with no options", columns, rows)
 
 
 def start_up() -> None:
