@@ -58,6 +58,11 @@ def against_wavelets() -> None:
     )
 
 
+def _bm3d_seconds(counts: np.ndarray) -> float:
+    peers.anscombe_bm3d(counts[:32, :32])  # Loads it, without the cost of a whole run.
+    return seconds(partial(peers.anscombe_bm3d, counts), rounds=1, warm=False)[0]
+
+
 def against_bm3d() -> None:
     rows = []
     for level in (0, 10):
@@ -65,8 +70,7 @@ def against_bm3d() -> None:
             noisy(data.camera().astype(float), level)[1],
             ("auto", "context", "learned"),
         )
-        peers.anscombe_bm3d(counts[:32, :32])
-        (peer,) = seconds(partial(peers.anscombe_bm3d, counts), rounds=1, warm=False)
+        peer = _bm3d_seconds(counts)
         times = seconds(*(partial(denoise, counts, method=method) for method in methods), rounds=3)
         rows += [(level, m, t, peer, peer / t) for m, t in zip(methods, times, strict=True)]
     table(
@@ -87,8 +91,7 @@ def by_shape() -> None:
         "512 channels of 256x256": (decays, "EYX"),
     }
     plane = counts_of(1)
-    peers.anscombe_bm3d(plane[:32, :32])
-    (peer,) = seconds(partial(peers.anscombe_bm3d, plane), rounds=1, warm=False)
+    peer = _bm3d_seconds(plane)
     rows = []
     for name, (rate, axes) in inputs.items():
         draws = (rng.poisson(rate).astype(np.uint16) for _ in range(5))
