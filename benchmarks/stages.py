@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import seconds, table
 from benchmarks.speed import counts_of
 from skellamctl.cli.main import main
-from skellamctl.estimators.adaptive import network
-from skellamctl.estimators.adaptive.counts import Counts
+from skellamctl.methods.network import running as network
+from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime.workspace import Workspace
 
 _OPERATIONS = 88_200  # Multiplications and additions a pixel, in the network's convolutions.

@@ -7,8 +7,9 @@ from skimage import data as pictures
 
 from skellamctl import denoise, denoise_with_report, fit, score, simulate
 from skellamctl.core import risk
-from skellamctl.estimators.adaptive import flux, network, residuals, sky
-from skellamctl.estimators.adaptive.counts import Counts
+from skellamctl.methods.network import running as network
+from skellamctl.methods.plane import flux, residuals, sky
+from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime.workspace import Workspace
 
 OURS = ["auto", "context", "learned"]

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 import skellamctl
 from skellamctl import SkellamError, denoise
-from skellamctl.estimators.adaptive.channels import sharing
-from skellamctl.estimators.interface import Estimate, Fitted, Patch, Settings
+from skellamctl.methods.channels import sharing
+from skellamctl.methods.interface import Estimate, Fitted, Patch, Settings
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace

@@ -12,7 +12,7 @@ import tifffile
 import skellamctl
 from skellamctl import theory
 from skellamctl.cli.main import main
-from skellamctl.estimators.registry import METHODS
+from skellamctl.methods.registry import METHODS
 
 STORED = Path(__file__).parent / "stored"
 SHARED = "--report --json --jobs -j --max-memory -q --quiet -v --verbose --axes --hdu --column"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from skellamctl import SkellamError, denoise
-from skellamctl.estimators.adaptive import network
+from skellamctl.methods.network import running as network
 from skellamctl.runtime import devices
 
 STACK = np.random.default_rng(0).poisson(5, (6, 48, 64))

@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 from skellamctl import denoise, denoise_with_report, score
-from skellamctl.estimators.adaptive import network
-from skellamctl.estimators.adaptive.counts import Counts
-from skellamctl.estimators.adaptive.flux import keep_flux
+from skellamctl.methods.network import running as network
+from skellamctl.methods.plane.counts import Counts
+from skellamctl.methods.plane.flux import keep_flux
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import thread_limit
 from skellamctl.runtime.workspace import Workspace

@@ -9,9 +9,9 @@ from skellamctl.core import fused
 from skellamctl.core.binning import bin_sums, unbin
 from skellamctl.core.haar import Haar, local_mean, mirror
 from skellamctl.core.prior import Prior
-from skellamctl.estimators.interface import Settings
-from skellamctl.estimators.paper import rules
-from skellamctl.estimators.registry import TRANSFORMS
+from skellamctl.methods.interface import Settings
+from skellamctl.methods.paper import rules
+from skellamctl.methods.registry import TRANSFORMS
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
 

@@ -19,17 +19,17 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info
 
 from skellamctl import denoise, denoise_with_report
-from skellamctl.engine.apply.tiler import Tiler
-from skellamctl.engine.estimation import Estimation
-from skellamctl.engine.input.acquisition import Acquisition, Overlay
-from skellamctl.engine.options import Options
-from skellamctl.estimators.adaptive.stacks import blocks
-from skellamctl.estimators.interface import Fitted, OnEvenCounts, Patch, Settings
-from skellamctl.estimators.registry import METHODS
+from skellamctl.data.detector import DetectorOptions
+from skellamctl.data.image import whole
+from skellamctl.data.layout import Layout
+from skellamctl.execution.apply.tiler import Tiler
+from skellamctl.execution.estimation import Estimation
+from skellamctl.execution.input.acquisition import Acquisition, Overlay
+from skellamctl.execution.options import Options
 from skellamctl.io.raw import RawArray
-from skellamctl.model.detector import DetectorOptions
-from skellamctl.model.image import whole
-from skellamctl.model.layout import Layout
+from skellamctl.methods.interface import Fitted, OnEvenCounts, Patch, Settings
+from skellamctl.methods.registry import METHODS
+from skellamctl.methods.time import blocks
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime import cgroups, threads
 from skellamctl.runtime.tiling import Footprint, windows
@@ -386,7 +386,7 @@ def test_planes_that_fit_are_not_cut_into_halos(shape, axes, chunks):
 
 
 def test_a_files_images_share_the_allowance_for_outputs(cli, counts, monkeypatch):
-    from skellamctl.pipeline import loading
+    from skellamctl.jobs import loading
 
     with tifffile.TiffWriter("a.ome.tif") as file:
         for shift in range(3):

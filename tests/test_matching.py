@@ -7,10 +7,13 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage
 
 from skellamctl import denoise, score
-from skellamctl.estimators.adaptive import auto, grouping, learned, matching
-from skellamctl.estimators.adaptive.blend import Blend
-from skellamctl.estimators.adaptive.counts import Counts
-from skellamctl.estimators.adaptive.grouping import GROUP, SEARCH, SIDE, STEP
+from skellamctl.methods import auto
+from skellamctl.methods.matching import filtering as matching
+from skellamctl.methods.matching import grouping
+from skellamctl.methods.matching.grouping import GROUP, SEARCH, SIDE, STEP
+from skellamctl.methods.network import learned
+from skellamctl.methods.plane.blend import Blend
+from skellamctl.methods.plane.counts import Counts
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
 

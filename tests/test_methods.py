@@ -10,8 +10,8 @@ from scipy import stats
 
 import skellamctl
 from skellamctl import SkellamError, denoise
-from skellamctl.estimators.registry import METHODS
-from skellamctl.estimators.rivals import anscombe, corrected, multiscale
+from skellamctl.methods.registry import METHODS
+from skellamctl.methods.rivals import anscombe, corrected, multiscale
 
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
 VARIANTS = [(name, kind) for name, method in METHODS.items() for kind in method.transforms]

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from skellamctl.estimators.adaptive.stacks import events, flow, motion, resampling
-from skellamctl.estimators.adaptive.stacks.photons import Photons, pool
+from skellamctl.methods.time import events, flow, motion, resampling
+from skellamctl.methods.time.photons import Photons, pool
 
 
 @given(st.integers(1, 20), st.integers(1, 20), st.integers(0, 99))

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from skellamctl.estimators.interface import Patch, Settings
-from skellamctl.estimators.registry import METHODS
+from skellamctl.methods.interface import Patch, Settings
+from skellamctl.methods.registry import METHODS
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from skellamctl.pipeline.execution import batch
+from skellamctl.jobs.execution import batch
 
 COMMAND = [sys.executable, "-m", "skellamctl"]
 needs_a_full_device = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")

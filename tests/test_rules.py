@@ -8,7 +8,7 @@ from benchmarks.paper import one_coefficient
 from skellamctl import theory
 from skellamctl.core import fused
 from skellamctl.core.prior import Prior, match_variance
-from skellamctl.estimators.paper import rules, skellam_shrink
+from skellamctl.methods.paper import rules, skellam_shrink
 
 SKELLAM_METHODS = ["ss", "sh", "hf", "sb", "sbg", "sbl", "sbt"]
 

@@ -10,7 +10,7 @@ from test_dicom import scan
 
 from skellamctl import denoise, io
 from skellamctl.io.request import Request
-from skellamctl.pipeline import scratch
+from skellamctl.jobs import scratch
 
 ALONG = "denoise -m sh --gain 1 --along "
 

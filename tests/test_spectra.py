@@ -10,10 +10,10 @@ from astropy.io import fits
 
 import skellamctl
 from skellamctl import SkellamError, denoise, denoise_with_report
-from skellamctl.estimators import cube as cubes
-from skellamctl.estimators.adaptive.spectra.basis import find_basis
-from skellamctl.estimators.adaptive.spectra.survey import survey
 from skellamctl.io.raw import RawArray
+from skellamctl.methods import cube as cubes
+from skellamctl.methods.spectral.basis import find_basis
+from skellamctl.methods.spectral.survey import survey
 from skellamctl.noise.observation import Observation
 
 CHANNELS = np.arange(48)[:, None, None]

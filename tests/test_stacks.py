@@ -9,18 +9,18 @@ from scipy import ndimage
 from benchmarks import stack_scenes as scenes
 from benchmarks.common import snr
 from skellamctl import denoise, denoise_with_report
-from skellamctl.engine.apply.schedule import schedule
-from skellamctl.engine.estimation import Estimation
-from skellamctl.engine.fit.plan import Plan
-from skellamctl.engine.input.acquisition import Acquisition
-from skellamctl.engine.options import Options
-from skellamctl.estimators.adaptive import one_pass
-from skellamctl.estimators.adaptive.stacks import blocks, movies, tree
-from skellamctl.estimators.adaptive.stacks.traces import denoise_trace
-from skellamctl.estimators.interface import Estimate, Patch, Settings
-from skellamctl.estimators.registry import METHODS
-from skellamctl.model.image import whole
-from skellamctl.model.layout import Layout
+from skellamctl.data.image import whole
+from skellamctl.data.layout import Layout
+from skellamctl.execution.apply.schedule import schedule
+from skellamctl.execution.estimation import Estimation
+from skellamctl.execution.fit.plan import Plan
+from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.execution.options import Options
+from skellamctl.methods.interface import Estimate, Patch, Settings
+from skellamctl.methods.plane import one_pass
+from skellamctl.methods.registry import METHODS
+from skellamctl.methods.time import blocks, movies, tree
+from skellamctl.methods.time.traces import denoise_trace
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import within
 from skellamctl.runtime.workspace import Workspace

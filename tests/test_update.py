@@ -15,10 +15,10 @@ import tifffile
 import zarr
 
 from skellamctl import __version__, io
-from skellamctl.estimators.registry import METHODS
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.record import Record
 from skellamctl.io.request import Request
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.record import Record
+from skellamctl.methods.registry import METHODS
 
 TESTS = Path(__file__).parent
 
@@ -145,7 +145,7 @@ def test_make_batch_scores_present_inputs_and_spares_raw_files(cli, counts, tmp_
 
 
 def test_an_upgrade_redoes_only_methods_that_change(update, monkeypatch):
-    from skellamctl.pipeline.commands import denoising
+    from skellamctl.jobs.commands import denoising
 
     # Only the registry's word matters here, so the quickest method stands in for auto.
     assert [name for name, m in METHODS.items() if not m.frozen] == ["auto", "context", "learned"]

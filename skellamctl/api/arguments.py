@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 
 from skellamctl.api.calibrating import Calibration
 from skellamctl.api.labelled import aligned, layout_of
-from skellamctl.engine.apply.tiler import Advance, unwatched
-from skellamctl.engine.input.acquisition import Acquisition, Overlay
-from skellamctl.engine.input.arrays import as_pixels
-from skellamctl.engine.options import Options
-from skellamctl.model.crop import Crop
-from skellamctl.model.detector import DetectorOptions
-from skellamctl.model.errors import SkellamError, SkellamWarning, check_number
-from skellamctl.model.sizes import parse_size
+from skellamctl.data.crop import Crop
+from skellamctl.data.detector import DetectorOptions
+from skellamctl.data.errors import SkellamError, SkellamWarning, check_number
+from skellamctl.data.sizes import parse_size
+from skellamctl.execution.apply.tiler import Advance, unwatched
+from skellamctl.execution.input.acquisition import Acquisition, Overlay
+from skellamctl.execution.input.arrays import as_pixels
+from skellamctl.execution.options import Options
 from skellamctl.runtime.memory import default_memory
 from skellamctl.runtime.threads import thread_limit
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from skellamctl.api.arguments import Keywords, Progress, warn
 from skellamctl.api.calibrating import Calibration
 from skellamctl.api.labelled import like
-from skellamctl.engine.estimation import Estimation
-from skellamctl.engine.input.arrays import is_dask
+from skellamctl.execution.estimation import Estimation
+from skellamctl.execution.input.arrays import is_dask
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ def denoise(
     )
     data, options = given.acquisition(array), given.options()
     if is_dask(array):
-        from skellamctl.engine.lazy import denoise_lazily
+        from skellamctl.execution.lazy import denoise_lazily
 
         given.check_lazy()
         region = options.region(data.layout)

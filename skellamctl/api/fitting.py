@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from skellamctl.api.arguments import Keywords, Progress, warn
 from skellamctl.api.labelled import like
-from skellamctl.engine.estimation import Estimation
-from skellamctl.engine.input.arrays import is_dask
-from skellamctl.engine.inspect.inspection import inspect
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.layout import Layout
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.layout import Layout
+from skellamctl.execution.estimation import Estimation
+from skellamctl.execution.input.arrays import is_dask
+from skellamctl.execution.inspect.inspection import inspect
 
 
 class Denoiser:
@@ -97,7 +97,7 @@ class Denoiser:
             data, _ = inspect(data, given.options(), self._plan.detector_fits)
         region = given.options().region(data.layout)
         if is_dask(array):
-            from skellamctl.engine.lazy import apply_lazily
+            from skellamctl.execution.lazy import apply_lazily
 
             given.check_lazy()
             return like(

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from skellamctl.engine.input.arrays import is_labelled
-from skellamctl.model import axis_names
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Window
-from skellamctl.model.layout import Layout
+from skellamctl.data import axis_names
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Window
+from skellamctl.data.layout import Layout
+from skellamctl.execution.input.arrays import is_labelled
 
 # They would round or rescale a result to the input's type when it is saved.
 _PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")

@@ -42,7 +42,7 @@ def calibrate(
     Example:
       skellamctl calibrate frames.tif --dark darks.tif -o camera.json
     """
-    from skellamctl.pipeline.commands.calibrating import calibrate_files
+    from skellamctl.jobs.commands.calibrating import calibrate_files
 
     reading = reading_of(given)
     Session(**given).execute(

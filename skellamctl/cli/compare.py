@@ -67,9 +67,9 @@ def compare(
     Example:
       skellamctl compare clean/ -m sh -m auto --snr 0 --snr 10 --report compare.html
     """
-    from skellamctl.engine.options import Options
-    from skellamctl.engine.simulation import Dose
-    from skellamctl.pipeline.commands.comparing import Comparing, compare_files
+    from skellamctl.execution.options import Options
+    from skellamctl.execution.simulation import Dose
+    from skellamctl.jobs.commands.comparing import Comparing, compare_files
 
     names, shared = dict.fromkeys(methods or _METHODS), take(given, "levels transform")
     with usage():

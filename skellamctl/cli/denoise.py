@@ -9,7 +9,7 @@ import click
 from skellamctl.cli import options
 from skellamctl.cli.options import FILE, NAME, Parsed, number, option
 from skellamctl.cli.session import Session, destination_of, reading_of, take, usage
-from skellamctl.model.errors import check_number
+from skellamctl.data.errors import check_number
 from skellamctl.runtime.devices import CPU, DEVICES
 
 _TYPES = ("same", "uint8", "uint16", "uint32", "int16", "int32", "float32", "float64")
@@ -20,7 +20,7 @@ def _gain(text: str) -> float | None:
 
 
 def _crop(text: str) -> object:
-    from skellamctl.model.crop import Crop
+    from skellamctl.data.crop import Crop
 
     return Crop.of(text)
 
@@ -173,10 +173,10 @@ def denoise(inputs: tuple[str, ...], offset: float | Path | None, **given: Any) 
       skellamctl denoise cells.tif --report cells.html
       skellamctl denoise night/ -o clean/ -m sh --skip-existing
     """
-    from skellamctl.engine.options import Options
-    from skellamctl.model.detector import DetectorOptions
-    from skellamctl.pipeline.commands.denoising import Denoising, denoise_files
-    from skellamctl.pipeline.paths.naming import Destination
+    from skellamctl.data.detector import DetectorOptions
+    from skellamctl.execution.options import Options
+    from skellamctl.jobs.commands.denoising import Denoising, denoise_files
+    from skellamctl.jobs.paths.naming import Destination
 
     if given["scheduler"]:  # Workers have working folders of their own.
         inputs, offset = tuple(map(_absolute, inputs)), _absolute(offset)

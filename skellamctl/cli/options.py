@@ -8,10 +8,10 @@ from typing import Any
 import click
 from click.shell_completion import CompletionItem
 
-from skellamctl.estimators.registry import METHODS, TRANSFORMS, find_method, prior_exponent
-from skellamctl.model.errors import SkellamError, check_number
-from skellamctl.model.events import EnergyBand
-from skellamctl.model.sizes import parse_size
+from skellamctl.data.errors import SkellamError, check_number
+from skellamctl.data.events import EnergyBand
+from skellamctl.data.sizes import parse_size
+from skellamctl.methods.registry import METHODS, TRANSFORMS, find_method, prior_exponent
 
 
 class _NamedPath(click.Path):

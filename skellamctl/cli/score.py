@@ -40,7 +40,7 @@ def score(reference: Path, estimates: tuple[str, ...], **given: Any) -> None:
     Example:
       skellamctl score clean.png noisy.tif denoised.tif --min-snr 9
     """
-    from skellamctl.pipeline.commands.scoring import Scoring, score_files
+    from skellamctl.jobs.commands.scoring import Scoring, score_files
 
     task = Scoring(reading_of(given), **take(given, "scale data_range mask min_snr min_ssim"))
     Session(**given).execute("score", lambda run: score_files(reference, estimates, task, run))

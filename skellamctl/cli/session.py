@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from skellamctl.cli import streams
-from skellamctl.model.errors import SkellamError
+from skellamctl.data.errors import SkellamError
 
 if TYPE_CHECKING:
-    from skellamctl.pipeline.execution.job import Result, Run
-    from skellamctl.pipeline.loading import Reading
-    from skellamctl.pipeline.paths.naming import Destination
+    from skellamctl.jobs.execution.job import Result, Run
+    from skellamctl.jobs.loading import Reading
+    from skellamctl.jobs.paths.naming import Destination
     from skellamctl.report import Report
 
 _LISTED_FILES = 40  # Beyond this the table gives way to a count, unless -v is given.
@@ -40,14 +40,14 @@ def take(given: dict[str, Any], names: str) -> dict[str, Any]:
 
 
 def reading_of(given: dict[str, Any]) -> "Reading":
-    from skellamctl.pipeline.loading import Reading
+    from skellamctl.jobs.loading import Reading
 
     binning = {name: given.pop(name, None) for name in ("bin", "energy")}
     return Reading(**take(given, "axes hdu column dataset"), **binning)
 
 
 def destination_of(inputs: Sequence[str], given: dict[str, Any]) -> "Destination":
-    from skellamctl.pipeline.paths.naming import Destination
+    from skellamctl.jobs.paths.naming import Destination
 
     to = Destination(
         **take(given, "output format overwrite skip_existing"), update=given.pop("update", False)
@@ -68,7 +68,7 @@ class Session:
         verbose: int,
         scheduler: str | None = None,
     ) -> None:
-        from skellamctl.pipeline.execution.job import Run
+        from skellamctl.jobs.execution.job import Run
 
         self._as_json, self._quiet = as_json, quiet
         self._listed = float("inf") if verbose else _LISTED_FILES
@@ -158,7 +158,7 @@ class Session:
     def _save(self, path: Path, found: "Report") -> bool:
         """One report that cannot be written costs neither the others nor the table."""
         from skellamctl import report
-        from skellamctl.pipeline.execution.job import explain
+        from skellamctl.jobs.execution.job import explain
 
         try:
             report.write(path, found)

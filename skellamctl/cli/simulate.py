@@ -62,8 +62,8 @@ def simulate(inputs: tuple[str, ...], seed: int, **given: Any) -> None:
     Example:
       skellamctl simulate clean.png --snr 10 -o noisy.tif
     """
-    from skellamctl.engine.simulation import Dose, camera
-    from skellamctl.pipeline.commands.simulating import Simulating, simulate_files
+    from skellamctl.execution.simulation import Dose, camera
+    from skellamctl.jobs.commands.simulating import Simulating, simulate_files
 
     to = destination_of(inputs, given)
     with usage():

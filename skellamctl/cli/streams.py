@@ -7,7 +7,7 @@ from typing import TextIO
 
 import click
 
-from skellamctl.model.errors import SkellamError
+from skellamctl.data.errors import SkellamError
 
 
 def discard(stream: TextIO) -> None:

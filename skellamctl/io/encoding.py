@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Image, Mapped, Pending
+from skellamctl.data.record import Record
 from skellamctl.io.families import Format
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Image, Mapped, Pending
-from skellamctl.model.record import Record
 
 
 def alpha_axis(image: Image) -> int | None:

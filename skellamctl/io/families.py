@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from skellamctl.model.errors import SkellamError
+from skellamctl.data.errors import SkellamError
 
 
 @dataclass(frozen=True)

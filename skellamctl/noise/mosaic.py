@@ -1,6 +1,6 @@
 """Colour mosaics, in which each pixel of a 2x2 cell lies behind a filter of its own."""
 
-from skellamctl.model.image import Window
+from skellamctl.data.image import Window
 
 SITES: tuple[Window, ...] = tuple(
     (slice(y, None, 2), slice(x, None, 2)) for y in (0, 1) for x in (0, 1)

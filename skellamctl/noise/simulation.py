@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skellamctl.model.detector import Detector
+from skellamctl.data.detector import Detector
 
 
 def scale_for_snr(snr_db: float, total: float, energy: float) -> float:

@@ -7,7 +7,7 @@ import jinja2
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.model.view import View
+from skellamctl.data.view import View
 from skellamctl.report import Report, Row, chart, pictures, table
 from skellamctl.report.chart import Chart, Series
 from skellamctl.report.scale_bar import scale_bar

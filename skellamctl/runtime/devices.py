@@ -4,7 +4,7 @@ import os
 from functools import cache
 from typing import Any
 
-from skellamctl.model.errors import SkellamError
+from skellamctl.data.errors import SkellamError
 
 CPU = "cpu"
 # Each device's provider, and the build of onnxruntime that has it.

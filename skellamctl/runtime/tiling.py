@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from skellamctl.model.image import Shape, Window
+from skellamctl.data.image import Shape, Window
 
 
 @dataclass(frozen=True)

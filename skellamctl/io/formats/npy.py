@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Image, default_axes, load
 from skellamctl.io.raw import RawArray
 from skellamctl.io.request import Request
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Image, default_axes, load
 
 
 def read(path: Path, request: Request) -> list[Image]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import ptufile
 
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Image, Window, load
 from skellamctl.io import units
 from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Image, Window, load
 
 _DECODED = "TYXCE"  # The library's order.
 _RECORD_BYTES = 4

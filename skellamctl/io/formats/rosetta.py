@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from skellamctl.data import axis_names
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Image, full_value
 from skellamctl.io import units
 from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
-from skellamctl.model import axis_names
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Image, full_value
 
 Signal = dict[str, Any]
 _READERS = {".bcf": "bruker", ".emd": "emd", ".hspy": "hspy"}

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from skellamctl.model.detector import Detector
+from skellamctl.data.detector import Detector
 from skellamctl.noise.calibration.blocks import Blocks
 from skellamctl.noise.calibration.points import NoisePoints
 

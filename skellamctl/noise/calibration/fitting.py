@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skellamctl.core.risk import Correlation
-from skellamctl.model.detector import Detector
+from skellamctl.data.detector import Detector
 from skellamctl.noise.calibration import checking, frames, line
 from skellamctl.noise.calibration.blocks import (
     FEWEST,

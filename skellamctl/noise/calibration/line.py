@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.model.detector import Detector
+from skellamctl.data.detector import Detector
 from skellamctl.noise.calibration.points import NoisePoints
 
 Span = tuple[float, float]  # The darkest and the brightest pixels, but for a few.

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from skellamctl.core.haar import local_mean
-from skellamctl.model.detector import Detector
+from skellamctl.data.detector import Detector
 
 FEWEST_FRAMES = 4
 FEWEST_MOVIE_FRAMES = 8

@@ -6,8 +6,8 @@ from typing import Any
 
 from astropy.io import fits
 
+from skellamctl.data.image import Image
 from skellamctl.io import units
-from skellamctl.model.image import Image
 
 RECORD = "SKELLAM"
 _AXES = "SKELAXES"

@@ -6,8 +6,8 @@ from typing import Any
 
 import h5py
 
+from skellamctl.data.errors import SkellamError
 from skellamctl.io.formats.hdf5 import files
-from skellamctl.model.errors import SkellamError
 
 _ANCILLARY = re.compile("mask|flat|dark|white|error|variance|weight|uncert|exposure", re.IGNORECASE)
 _LISTED = 6

@@ -9,10 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Image, Pending
 from skellamctl.io.formats.hdf5 import files
 from skellamctl.io.formats.hdf5.reading import own_axes
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Image, Pending
 
 _NEW = "/entry/data/data"
 _NAMES = {"T": "time", "C": "channel", "S": "rgb", "E": "spectrum", "X": "x", "Y": "y", "Z": "z"}

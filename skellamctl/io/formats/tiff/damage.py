@@ -11,8 +11,8 @@ from typing import Any
 
 import tifffile
 
+from skellamctl.data.errors import SkellamError
 from skellamctl.io.raw import TRUNCATED
-from skellamctl.model.errors import SkellamError
 
 _CUT = "the file ends before its pages and tags do; it is truncated, so copy or export it again"
 _DAMAGE = re.compile(

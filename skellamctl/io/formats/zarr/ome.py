@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from skellamctl.data.image import Colour, Image, default_axes
 from skellamctl.io import units
-from skellamctl.model.image import Colour, Image, default_axes
 
 _ORDER = "TCZYX"
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}

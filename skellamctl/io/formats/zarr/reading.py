@@ -7,12 +7,12 @@ from typing import Any
 
 import zarr
 
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Image, load
+from skellamctl.data.record import Record, parse_versioned
 from skellamctl.io.formats.zarr import arrays, ome, sets
 from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Source, ome_part
 from skellamctl.io.request import Request
-from skellamctl.model.errors import SkellamError
-from skellamctl.model.image import Image, load
-from skellamctl.model.record import Record, parse_versioned
 
 _UNDERSTOOD = ("multiscales", "omero", "ome", "_ARRAY_DIMENSIONS", LAYOUT)
 

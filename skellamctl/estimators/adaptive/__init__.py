@@ -1,1 +1,0 @@
-"""auto, context and learned, with their stages. These improve from release to release."""

@@ -1,0 +1,173 @@
+"""How good an estimate is, judged without a clean image."""
+
+import math
+from dataclasses import dataclass, field, replace
+from operator import add
+from typing import Self
+
+import numpy as np
+
+from skellamctl.core.haar import local_mean, window_pixels
+from skellamctl.core.risk import PROBE_SHARE, ImageRisk, probe, risk_from_sensitivity
+from skellamctl.data.image import Window
+from skellamctl.data.layout import smoothing_view
+from skellamctl.execution.fit.plan import Plan
+from skellamctl.execution.input import sampling
+from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.execution.input.observing import observe
+from skellamctl.methods.interface import Estimate
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.threads import parallel_map
+from skellamctl.runtime.workspace import Workspace
+
+RISK_METHOD = "thinning"
+_GENTLE_SHARE = 0.02  # For the figure that is reported: the probe's bias grows with its size.
+_MAP_PROBES = 3
+# By the levels of a local mean: the squared z-score of a residual that is put down to chance.
+# A false alarm in the narrower one would dwarf the real error.
+_CHANCE = {1: 4.0, 2: 2.0}
+_LEAST_LEVEL = 0.05  # Photons: keeps the share of noise that passes finite in the black.
+_OWN_SHARE = 0.7  # Of its unsmoothed share, so that a lone point keeps its own noise.
+_UNEXPOSED = np.float32(1e-12)
+_MOST_CHANNELS = 16  # Judged; of more, an even choice.
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Sums over the image, in photons."""
+
+    signal: float  # The true intensity's sum of squares.
+    error: float
+    noise: float  # The input's own squared error.
+    scatter: float  # What `noise_passed` adds up to; the rest of the error is bias.
+    predicted: float  # What the method's own errors add up to; 0 if it gives none.
+
+    @property
+    def widening(self) -> float:
+        """Of the method's own standard errors, where the risk shows them to be too small."""
+        return math.sqrt(max(self.error / self.predicted, 1)) if self.predicted else 1.0
+
+    def squared_error(self, passed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Per pixel. Half of the bias is put where noise gets through, as it does at edges."""
+        bias = max(self.error - self.scatter, 0)
+        kept = (min(self.error, self.scatter) + bias / 2) / (self.scatter or 1)
+        return kept * passed + bias / 2 / (self.noise or 1) * np.maximum(expected, 0)
+
+
+@dataclass(frozen=True)
+class ErrorSums:
+    """What adds up over parts of an image to an `ErrorEstimate`."""
+
+    risk: ImageRisk = field(default_factory=ImageRisk)
+    explained: float = 0.0  # sum(2 f g - g²), for an estimate g of f.
+    noise: float = 0.0
+    scatter: float = 0.0
+    margin: float = 0.0
+
+    @classmethod
+    def of(cls, seen: Observation, found: Estimate, weight: float = 1.0, crop: Window = ()) -> Self:
+        """Within `crop`, for an estimate that has its sensitivity."""
+
+        def in_counts(variance: np.ndarray | None) -> np.ndarray:
+            assert variance is not None
+            return (variance if seen.weight is None else variance * seen.weight**2)[crop]
+
+        def total(values: np.ndarray) -> float:
+            return weight * float(values.sum(dtype=float))
+
+        counts, expected = seen.variance[crop], seen.expected(found.rate)[crop]
+        risk = risk_from_sensitivity(counts, expected, in_counts(found.sensitivity), weight)
+        if found.variance is not None:
+            risk = replace(risk, predicted=total(in_counts(found.variance)))
+        mean = seen.mean(found.rate)[crop]
+        explained = total(mean * (2 * seen.counts[crop] - mean)) - 2 * risk.sensitivity
+        margin = 0.0 if found.margin is None else total(in_counts(found.margin))
+        return cls(risk, explained, total(counts), margin=margin)
+
+    def __add__(self, other: "ErrorSums") -> "ErrorSums":
+        return ErrorSums(*map(add, vars(self).values(), vars(other).values()))
+
+    def estimate(self) -> ErrorEstimate:
+        stated = self.risk.predicted
+        error = replace(self.risk, predicted=max(stated - self.margin, stated / 3)).error
+        # sum(f²) = sum(2 f g - g²) + sum((g - f)²).
+        return ErrorEstimate(self.explained + error, error, self.noise, self.scatter, stated)
+
+
+def _probed(
+    plan: Plan, window: Window, seen: Observation, number: int, share: float, workspace: Workspace
+) -> tuple[np.ndarray, Estimate]:
+    """A probe that is fixed by the window's place in the image, and what is estimated after it."""
+    starts = [part.start for part in window]
+    plane = hash(tuple(start for axis, start in enumerate(starts) if axis not in plan.along))
+    removed = probe(
+        seen.variance,
+        seen.correlation,
+        tuple(starts[axis] for axis in plan.along),
+        100 + plane % 2**32 + number,
+        share,
+        float(np.mean(seen.read_variance)),
+    )
+    disturbed = plan.fit_at(window).apply(seen.thinned(removed, share), workspace)
+    variance = None if disturbed.variance is None else (1 + share) ** 2 * disturbed.variance
+    return removed, Estimate((1 + share) * disturbed.rate, variance)
+
+
+def noise_passed(
+    plan: Plan, window: Window, seen: Observation, rate: np.ndarray, workspace: Workspace
+) -> np.ndarray:
+    """The variance of `rate`: the share of each pixel's noise that gets through, smoothed."""
+    probed = (_probed(plan, window, seen, n, PROBE_SHARE, workspace) for n in range(_MAP_PROBES))
+    changes = sum(np.square(disturbed.rate - rate) for _, disturbed in probed)
+    level = np.maximum(rate + np.asarray(seen.floor, np.float32), 0) + _LEAST_LEVEL
+    share = np.asarray(changes) / (_MAP_PROBES * PROBE_SHARE * level)
+    planes = share.reshape(-1, *share.shape[-2:])
+    smoothed = np.reshape([local_mean(plane, 2) for plane in planes], share.shape)
+    return level * np.maximum(smoothed, _OWN_SHARE * share)
+
+
+def passed_over(seen: Observation, rate: np.ndarray) -> np.ndarray:
+    """The squared error that a plane's counts show beyond chance, as at a faint star."""
+    residual, found = seen.counts - seen.mean(rate), np.zeros_like(rate)
+    along_y, along_x = (1 + 2 * rho for rho in seen.correlation)
+    for levels, chance in _CHANCE.items():
+        pixels, squared = window_pixels(levels), np.square(local_mean(residual, levels))
+        level = np.maximum(local_mean(seen.expected(rate), levels), 0) + 1 / pixels
+        score = squared * pixels / (level * along_y * along_x)
+        exposure = 1.0 if seen.weight is None else local_mean(seen.weight, levels) + 1e-6
+        found = np.maximum(found, np.clip(score - chance, 0, 1) * squared / exposure**2)
+    return found
+
+
+def estimate_error(
+    data: Acquisition, plan: Plan, result: np.ndarray | None, maps: bool, workspace: Workspace
+) -> ErrorEstimate:
+    """From a sample; with `maps`, also what uncertainty maps need. `result` saves a run."""
+    layout = data.layout
+
+    def judge(window: Window, weight: float) -> ErrorSums:
+        seen, units = observe(data, plan.detectors, plan.along, window)
+        # A part of a plane has mirrored borders of its own, so its estimate is not the result's.
+        if result is not None and all(window[a] == layout.photons[a] for a in plan.along):
+            rate = np.nan_to_num(units.rate(smoothing_view(result[window], plan.along)))
+        else:
+            found = plan.fit_at(window).apply(seen, workspace)
+            if found.sensitivity is not None:
+                return ErrorSums.of(seen, found, weight)
+            rate = found.rate
+        removed, disturbed = _probed(plan, window, seen, 0, _GENTLE_SHARE, workspace)
+        exposure = 1.0 if seen.weight is None else seen.weight + _UNEXPOSED
+        sensitivity = removed * (rate - disturbed.rate) / (_GENTLE_SHARE * exposure)
+        sums = ErrorSums.of(seen, Estimate(rate, disturbed.variance, sensitivity), weight)
+        if maps and disturbed.variance is None:
+            passed = noise_passed(plan, window, seen, rate, workspace)
+            sums = replace(sums, scatter=weight * float((passed * exposure**2).sum(dtype=float)))
+        return sums
+
+    regions = list(layout.regions(tuple(a for a in layout.channel_axes if a not in plan.along)))
+    chosen = [
+        pair
+        for region in regions[:: -(-len(regions) // _MOST_CHANNELS)]
+        for pair in sampling.choose(data, region, plan.along, plan.budget)
+    ]
+    return sum(parallel_map(lambda pair: judge(*pair), chosen), ErrorSums()).estimate()

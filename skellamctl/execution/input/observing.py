@@ -1,0 +1,129 @@
+"""From pixel values to an observation in photons, and from a rate back to pixel values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skellamctl.core.risk import Correlation
+from skellamctl.data.detector import Detector
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Window
+from skellamctl.data.layout import smoothing_view
+from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.noise.observation import Level, Observation
+
+_MOST_PHOTONS = 1e13  # Squares of block sums must stay within single precision.
+
+
+@dataclass(frozen=True)
+class Units:
+    """``value = scale * rate + offset``. For colours smoothed together these are arrays."""
+
+    scale: Level
+    offset: Level  # With a background, a map that includes it.
+    least: Level | None = None  # A rate may dip below a background, but not below darkness.
+
+    def values(self, rate: np.ndarray) -> np.ndarray:
+        if np.any(self.scale != 1) or np.any(self.offset):
+            rate = rate * np.asarray(self.scale, float) + self.offset
+        return rate if self.least is None else np.maximum(rate, self.least)
+
+    def rate(self, values: np.ndarray) -> np.ndarray:
+        return ((values - np.asarray(self.offset, float)) / self.scale).astype(np.float32)
+
+
+def _constants(detector: Detector, whole_numbers: bool) -> tuple[float, float, float]:
+    # Rounding to whole numbers is itself noise, unless each photon is a whole number of steps.
+    # A measured calibration includes it already.
+    stated = detector.source in ("flag", "record")
+    rounded = whole_numbers and stated and (detector.gain % 1 != 0 or detector.read_noise > 0)
+    read_noise = math.hypot(detector.read_noise, rounded * 12**-0.5)
+    return detector.gain, detector.offset, (read_noise / detector.gain) ** 2
+
+
+def _detectors_in(
+    data: Acquisition, detectors: Sequence[Detector], window: Window
+) -> list[Detector]:
+    """One for each channel; or just one if they share it, as a spectrum's thousands do."""
+    own = [detectors[number] for number in data.layout.channel_numbers(window).ravel().tolist()]
+    return own[:1] if len({*map(id, own)}) == 1 else own
+
+
+def correlation_of(
+    data: Acquisition, detectors: Sequence[Detector], along: tuple[int, ...], window: Window
+) -> Correlation:
+    if data.layout.names(along[-2:]) != "YX":
+        return 0.0, 0.0
+    own = [detector.correlation for detector in _detectors_in(data, detectors, window)]
+    return sum(y for y, _ in own) / len(own), sum(x for _, x in own) / len(own)
+
+
+def _with_background(
+    data: Acquisition, along: tuple[int, ...], window: Window, seen: Observation, units: Units
+) -> tuple[Observation, Units]:
+    assert data.background is not None
+    if data.background.statistics[0] < 0:
+        raise SkellamError("the background has negative values; give expected values, from 0 up")
+    gain = units.scale * data.full_exposure
+
+    def photons(values: np.ndarray) -> np.ndarray:
+        light = (np.nan_to_num(smoothing_view(values, along)) - units.offset) / gain
+        # A fitted offset is known only together with the read noise, so this much is allowed.
+        return np.maximum(light, -seen.read_variance).astype(np.float32)
+
+    pattern = 0.0 if data.dark is None else data.dark.read(window) - data.dark_level
+    known = photons(data.background.read(window) - np.asarray(pattern, np.float32))
+    known = np.ascontiguousarray(np.broadcast_to(known, seen.counts.shape))
+    typical = np.mean(photons(data.background.channel_means.read(window))) + np.mean(seen.floor)
+    exposed = known if seen.weight is None else known / np.where(seen.weight > 0, seen.weight, 1)
+    return replace(seen, background=known, typical_floor=float(typical)), Units(
+        units.scale,
+        units.offset + units.scale * exposed,
+        units.offset - units.scale * seen.read_variance,
+    )
+
+
+def observe(
+    data: Acquisition,
+    detectors: Sequence[Detector],
+    along: tuple[int, ...],
+    window: Window,
+    read: tuple[np.ndarray, np.ndarray | None] | None = None,
+) -> tuple[Observation, Units]:
+    """A window, with only the axes `along`. `read` is ``data.read(window)``, if that is at hand."""
+    values, weight = read or data.read(window)
+    values = smoothing_view(values, along)
+    weight = None if weight is None else smoothing_view(weight, along)
+    rows = [
+        _constants(detector, whole_numbers=data.pixels.dtype.kind != "f")
+        for detector in _detectors_in(data, detectors, window)
+    ]
+    shape = (3, -1, *(1,) * (len(along) - 1))
+    gain, offset, variance = rows[0] if len(set(rows)) == 1 else np.array(rows).T.reshape(shape)
+    if any(row[:2] != (1, 0) for row in rows):
+        values = (values - np.asarray(offset, float)) / gain
+    if weight is not None:
+        values = np.where(weight > 0, values, 0)
+    if values.dtype.itemsize > 2 and max(values.max(), -float(values.min())) > _MOST_PHOTONS:
+        raise SkellamError(f"it holds over {_MOST_PHOTONS:g} photons in a pixel; check --gain")
+    observation = Observation(
+        values.astype(np.float32, order="C", copy=False),
+        weight,
+        variance,
+        correlation=correlation_of(data, detectors, along, window),
+        colour=data.layout.channel_numbers(window).size > 1,
+    )
+    if data.read_variance is not None:
+        own = variance + smoothing_view(data.read_variance.read(window), along) / np.square(gain)
+        observation = replace(
+            observation,
+            read_variance=np.broadcast_to(np.maximum(own, 0), values.shape).astype(np.float32),
+            typical_floor=float(np.mean(variance)),
+        )
+    # A dark frame's pattern is gone; its level is the output's offset.
+    units = Units(gain / data.full_exposure, offset + data.dark_level)
+    if data.background is None:
+        return observation, units
+    return _with_background(data, along, window, observation, units)

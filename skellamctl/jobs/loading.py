@@ -1,0 +1,126 @@
+"""From files to the acquisitions that the array layer works on, and back to files."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from skellamctl import io
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.events import EnergyBand
+from skellamctl.data.image import Image, Pending, Sink
+from skellamctl.data.layout import Layout
+from skellamctl.execution.input.acquisition import Acquisition, Overlay
+from skellamctl.io import families
+from skellamctl.io.request import Request
+from skellamctl.jobs.execution.job import prefix_errors
+
+_HELD_BYTES = 2**27  # A larger output is written by windows where its format allows.
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options that say how to take a file."""
+
+    axes: str | None = None
+    hdu: str | None = None
+    column: str | None = None
+    bin: float | None = None
+    energy: EnergyBand | None = None
+    dataset: str | None = None
+
+    def images(self, path: Path, memory: int, windows: bool = False) -> list[Image]:
+        request = Request(
+            memory,
+            self.hdu,
+            self.column,
+            windows,
+            bin=self.bin,
+            energy=self.energy,
+            dataset=self.dataset,
+        )
+        images = io.read(path, request)
+        if self.axes is None:
+            return images
+        return [
+            replace(image, axes=Layout.of(image.pixels.shape, self.axes).axes) for image in images
+        ]
+
+    def check_used(self, image: Image) -> None:
+        """Of an input. Its reference or estimate may well be an image."""
+        if image.bin is None and (self.bin or self.energy):
+            raise SkellamError("it is not an event list; leave out --bin and --energy")
+
+
+def layout_of(image: Image) -> Layout:
+    return Layout.of(image.pixels.shape, image.axes, alpha=image.alpha)
+
+
+def acquisition_of(image: Image) -> Acquisition:
+    return Acquisition(image.pixels, layout_of(image))
+
+
+def counterpart(images: list[Image], place: int, count: int) -> Image:
+    """Of another file's images, the one that goes with image `place` of `count`."""
+    if len(images) not in (1, count):
+        raise SkellamError(
+            f"it holds {len(images)} images and the input {count}; give one, or one for each"
+        )
+    return images[place % len(images)]
+
+
+def overlay(
+    path: Path | None, name: str, layout: Layout, place: tuple[int, int], memory: int
+) -> Overlay | None:
+    if path is None:
+        return None
+    with prefix_errors(f"{name} {path}"):
+        # The counts in a file must not be taken for the mask or exposure that lies beside them.
+        image = counterpart(
+            io.read(path, Request(memory, ancillary=name in ("mask", "exposure", "bad-pixel map"))),
+            *place,
+        )
+        pixels = image.pixels
+        if (
+            name in ("mask", "bad-pixel map") and "S" in image.axes and "S" not in layout.axes
+        ):  # Painted in an editor.
+            pixels = np.moveaxis(
+                acquisition_of(image).read(layout_of(image).photons)[0], image.axes.index("S"), 0
+            ).max(0)
+        return Overlay.on(layout, pixels, name)
+
+
+def produce(
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    store: Callable[[Sink], None],
+    output: Path,
+    memory: int,
+    stream: bool = False,
+    total: int = 0,
+) -> np.ndarray | Pending:
+    """The pixels now, or if they are many, the means to make them as the file is written.
+
+    `total` counts the pixels of all the file's images, which are held until it is written.
+    """
+    family = families.writable_format(families.split_name(output.name)[1])
+    total = max(total, math.prod(shape))
+    if family.windowed and (stream or total * dtype.itemsize > min(memory / 8, _HELD_BYTES)):
+        return Pending(shape, dtype, store)
+    if not family.windowed:
+        with prefix_errors(f"output {output}"):
+            held = shape if total == math.prod(shape) else (total,)
+            Request(memory).check_fits_whole(held, 16 * (not family.holds_floats))
+    pixels = np.empty(shape, dtype)
+    store(pixels)
+    return pixels
+
+
+def save(path: Path, images: list[Image]) -> list[str]:
+    try:
+        return io.write(path, images)
+    except OSError as error:
+        with prefix_errors(f"cannot write {path}"):
+            raise error

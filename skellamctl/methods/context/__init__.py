@@ -1,0 +1,1 @@
+"""The method `context`, which needs no training."""

@@ -1,0 +1,1 @@
+"""Block matching: patches that look alike are filtered together."""

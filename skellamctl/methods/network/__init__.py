@@ -1,0 +1,1 @@
+"""The network that proposes an estimate of a plane, and the method `learned`."""

@@ -1,0 +1,61 @@
+"""Runs the network. ``training/`` makes its weights."""
+
+import threading
+from contextlib import nullcontext
+from functools import cache, partial
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from skellamctl.methods.interface import Estimate
+from skellamctl.methods.plane.counts import Counts
+from skellamctl.runtime import devices
+from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.workspace import Workspace
+
+_GRID = 16  # Its coarsest bins.
+FOOTPRINT = Footprint.uniform(2, 160, _GRID, _GRID // 2)
+_TILE_PIXELS = 960**2
+BYTES_PER_THREAD = 220 * _TILE_PIXELS  # As measured.
+# onnxruntime pools rows of 2,048 or more in another order, and 8-bit blocks enlarge the difference.
+_WIDEST = 2000
+_one_at_a_time = threading.Lock()
+
+
+@cache
+def _session(device: str) -> Any:
+    weights = resources.files(__package__) / "network.onnx"
+    return devices.load(weights.read_bytes(), device)
+
+
+def _run(
+    image: Counts, device: str, counts: np.ndarray, exposure: np.ndarray | None = None
+) -> np.ndarray:
+    padding = [(0, -extent % _GRID) for extent in counts.shape]
+    padded = np.pad(counts, padding, "symmetric")
+    inputs = {
+        "counts": padded,
+        "exposure": np.ones_like(padded)
+        if exposure is None
+        else np.pad(exposure, padding, "symmetric"),
+        "floor": [[image.floor]],
+    }
+    feed = {name: np.ascontiguousarray(a, np.float32)[None, None] for name, a in inputs.items()}
+    feed["correlation"] = np.array(image.correlation, np.float32).reshape(1, 2, 1, 1)
+    with _one_at_a_time:
+        session = _session(device)
+    options = devices.runtime().RunOptions()
+    if padded.size > _TILE_PIXELS / 2:  # Later stages need the room.
+        options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
+    crop = (0, 0, *map(slice, counts.shape))
+    # An accelerator is parallel in itself, and DirectML takes one run at a time.
+    with nullcontext() if device == devices.CPU else _one_at_a_time:
+        outputs = session.run(None, feed, options)
+    return np.array([output[crop] for output in outputs])
+
+
+def estimate(image: Counts, workspace: Workspace) -> Estimate:
+    arrays = [image.values] if image.exposure is None else [image.values, image.exposure]
+    run = partial(_run, image, workspace.device)
+    return Estimate(*workspace.blockwise(run, arrays, FOOTPRINT, _TILE_PIXELS, (2,), _WIDEST))

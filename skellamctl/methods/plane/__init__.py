@@ -1,0 +1,1 @@
+"""What our own methods share in estimating a plane."""

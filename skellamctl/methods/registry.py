@@ -1,0 +1,177 @@
+"""Every method by name. It feeds ``--method``, the help and the tests, and imports no maths."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+from skellamctl.data.errors import SkellamError
+
+if TYPE_CHECKING:
+    from skellamctl.methods.cube import Cube
+    from skellamctl.methods.interface import Fitted, Sample, Settings
+
+TRANSFORMS = ("undecimated", "decimated", "filterbank")
+_UNDECIMATED, _WAVELETS = TRANSFORMS[:1], TRANSFORMS[:2]
+_MOST_LEVELS = {
+    1: 16,
+    2: 8,
+    3: 5,
+    4: 5,
+}  # By dimensions; the mirrored margin doubles with each level.
+_MOST_FILTERBANK_BANDS = 1024
+
+# Per axis, a bound on the reach and grid together of any fit, for planning ahead of it.
+Reach = Callable[["Settings"], tuple[int, ...]]
+
+
+def _haar_reach(settings: "Settings") -> tuple[int, ...]:
+    return (2 ** (settings.haar.levels + 1),) * len(settings.shape)
+
+
+def _adaptive_reach(in_planes: int, settings: "Settings") -> tuple[int, ...]:
+    in_large_planes, in_signals, across_planes = 672, 2**14, 256
+    deep = 2 ** ((settings.levels or 0) + 2)
+    if len(settings.shape) == 1:
+        return (max(deep, in_signals),)
+    for_bins = 672 * settings.is_small  # Only those are matched in bins of 4x4.
+    planar = (in_large_planes if settings.is_large else in_planes + for_bins) + deep
+    return (*(across_planes,) * (len(settings.shape) - 2), planar, planar)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method and its abilities. Nothing else goes by a method's name or heading."""
+
+    name: str
+    module: str  # Holds ``fit(name, sample, settings)``.
+    summary: str
+    heading: str  # In the help.
+    transforms: tuple[str, ...] = TRANSFORMS
+    dimensions: tuple[int, ...] = (1, 2, 3)
+    widest_reach: Reach = _haar_reach
+    keeps_flux: bool = True
+    takes_levels: bool = True
+    takes_prior: bool = False
+    chooses_axes: bool = False  # May pool along a further axis, where that pays.
+    shares_channels: bool = False  # Along C; and along E, by its module's `fit_cubes`.
+    fit_per_plane: bool = True  # Or one for each channel.
+    fit_runs_it: bool = False  # Its fit tries it on the sample, so that must be small.
+    frozen: bool = True  # Every release gives the same numbers.
+    patch_side: int = 128  # Of the patches on which it is fitted and judged.
+
+    def fit(self, sample: "Sample", settings: "Settings") -> "Fitted":
+        module = importlib.import_module(f"skellamctl.methods.{self.module}")
+        return module.fit(self.name, sample, settings)
+
+    def fit_cubes(self, cubes: "Sequence[Cube]", settings: "Settings") -> "Fitted":
+        module = importlib.import_module(f"skellamctl.methods.{self.module}")
+        return module.fit_cubes(cubes, settings)
+
+    def check_options(self, levels: int | None, prior: object, transform: str) -> None:
+        if transform not in self.transforms:
+            raise SkellamError(
+                f"method {self.name} has no transform {transform!r}; "
+                f"choose {' or '.join(self.transforms)}"
+            )
+        if prior is not None and not self.takes_prior:
+            raise SkellamError(f"method {self.name} takes no prior; leave it out, or use method sb")
+        if levels is not None and not self.takes_levels:
+            raise SkellamError(f"method {self.name} has a fixed depth; leave out the levels")
+        if levels is not None and (not hasattr(levels, "__index__") or levels < 1):
+            raise SkellamError(f"levels must be a whole number from 1 up, not {levels!r}")
+
+    def check_dimensions(self, ndim: int, levels: int | None, transform: str) -> None:
+        if ndim not in self.dimensions:
+            raise SkellamError(
+                f"method {self.name} cannot smooth along {ndim} of the axes, only "
+                f"{' or '.join(map(str, self.dimensions))}; change --along or the method"
+            )
+        most = _MOST_LEVELS[ndim]
+        if transform == "filterbank":
+            most = min(most, int(math.log2(_MOST_FILTERBANK_BANDS)) // ndim)
+        if levels is not None and levels > most:
+            raise SkellamError(
+                f"the {transform} transform has at most {most} levels in {ndim}-D; "
+                f"lower --levels from {levels}"
+            )
+
+
+_ours = partial(
+    Method,
+    heading="Beyond the paper",
+    transforms=_UNDECIMATED,
+    widest_reach=partial(_adaptive_reach, 1392),
+    fit_per_plane=False,
+    fit_runs_it=True,
+    shares_channels=True,
+    frozen=False,
+    dimensions=(1, 2, 3, 4),
+    patch_side=256,
+)
+_paper = partial(Method, heading="The paper's Skellam estimators")
+_rival = partial(Method, heading="The paper's rivals")
+_METHODS = (
+    _ours("auto", "auto", "chooses the best for each image (default)", chooses_axes=True),
+    _ours(
+        "context",
+        "context.fitting",
+        "training-free, with neighbours and repeats",
+        widest_reach=partial(_adaptive_reach, 880),
+    ),
+    _ours(
+        "learned",
+        "network.learned",
+        "a small network supplies the prior",
+        dimensions=(2,),
+        takes_levels=False,
+    ),
+    _paper("ss", "paper.skellam_shrink", "SkellamShrink soft threshold"),
+    _paper("sh", "paper.skellam_shrink", "its hybrid with an adjusted threshold"),
+    _paper("hf", "paper.skellam_shrink", "Haar-Fisz threshold with the exact risk"),
+    _paper("sb", "paper.skellam_bayes", "exact posterior mean; see --prior", takes_prior=True),
+    _paper("sbg", "paper.skellam_bayes", "linear rule for a Gaussian prior"),
+    _paper("sbl", "paper.skellam_bayes", "piecewise-linear rule for a Laplace prior"),
+    _paper("sbt", "paper.skellam_bayes", "soft threshold for a Laplace prior"),
+    _rival("anscombe-sure", "rivals.anscombe", "Anscombe with SureShrink", keeps_flux=False),
+    _rival("fisz-sure", "rivals.fisz", "Haar-Fisz with SureShrink"),
+    _rival(
+        "fisz-gsm",
+        "rivals.fisz",
+        "Haar-Fisz with a Gaussian scale mixture",
+        transforms=_UNDECIMATED,
+    ),
+    _rival("auh", "rivals.anscombe", "Anscombe, universal hard threshold", keeps_flux=False),
+    _rival("aus", "rivals.anscombe", "Anscombe, universal soft threshold", keeps_flux=False),
+    _rival("ch", "rivals.corrected", "corrected hard threshold"),
+    _rival("cs", "rivals.corrected", "corrected soft threshold"),
+    _rival("kolaczyk", "rivals.multiscale", "Kolaczyk's multiscale model", transforms=_WAVELETS),
+    _rival(
+        "tn", "rivals.multiscale", "Timmermann and Nowak's multiscale model", transforms=_WAVELETS
+    ),
+)
+METHODS = {method.name: method for method in _METHODS}
+
+
+def find_method(name: str) -> Method:
+    if name in METHODS:
+        return METHODS[name]
+    close = difflib.get_close_matches(str(name).lower(), METHODS, n=1, cutoff=0.5)
+    hint = f"did you mean {close[0]!r}? The methods are" if close else "choose from"
+    raise SkellamError(f"there is no method {name!r}; {hint} {', '.join(METHODS)}")
+
+
+def prior_exponent(prior: str | float | None) -> float:
+    """The generalised Gaussian exponent that `prior` names."""
+    try:
+        exponent = float({None: 1, "laplace": 1, "gaussian": 2}.get(prior, prior))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        exponent = math.nan
+    if not 0.3 <= exponent <= 4:
+        raise SkellamError(
+            f"the prior must be laplace, gaussian or an exponent from 0.3 to 4, not {prior!r}"
+        )
+    return exponent

@@ -1,0 +1,172 @@
+"""Denoises a cube in three passes over its pieces, holding only a few planes between them.
+
+The first projects each spectrum on the basis; the maps are then denoised. The second holds the
+model against the counts, and the third gives the rate, scaled so that each channel keeps its flux.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skellamctl.core.risk import Correlation
+from skellamctl.data.image import Shape, Window
+from skellamctl.methods.cube import Cube, Rates
+from skellamctl.methods.interface import Estimate, Estimator
+from skellamctl.methods.spectral import surprises
+from skellamctl.methods.spectral.basis import Basis
+from skellamctl.methods.spectral.shares import Shares, Votes
+from skellamctl.methods.spectral.survey import Levels
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.workspace import Workspace
+
+_LEAST_SHARE = 0.01  # Of the mean spectrum: no estimate is sure that a channel is empty.
+_PLAIN_SUMS = 4  # Planes ahead of the votes: counts, weight, background and read variance.
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Turns a cube into the planes from which it is estimated."""
+
+    basis: Basis
+    levels: Levels
+    correlation: Correlation
+
+    def scaled_down(self, factor: float) -> "Projection":
+        """For a thinned copy of the cube."""
+        return replace(self, levels=replace(self.levels, floor=self.levels.floor / factor))
+
+    def _piece(self, seen: Observation) -> np.ndarray:
+        basis, weight = self.basis, self.levels.weight(seen)
+        light, variance = self.levels.light(seen, weight), seen.variance
+        counts, zero = seen.counts.sum(0), np.zeros(seen.counts.shape[1:], np.float32)
+        sums, exposure = np.tensordot(basis.scores, light, 1), zero + 1
+        if weight is not None:
+            # A pixel that lacks some channels would seem to have another spectrum.
+            exposure, *bias = np.tensordot(np.r_[[basis.mean], basis.spectra], weight, 1)
+            sums -= np.reshape(bias, sums.shape) * light.sum(0) / np.maximum(exposure, 1e-20)
+        known = seen.mean(np.zeros_like(light)).sum(0) if np.any(seen.background) else zero
+        read = (variance - seen.counts).sum(0) if np.any(seen.read_variance) else zero
+        squares = np.tensordot(basis.scores**2, variance, 1)
+        return np.concatenate([[counts, exposure, known, read], sums, squares])
+
+    def planes(self, cube: Cube) -> np.ndarray:
+        planes = np.empty((_PLAIN_SUMS + 2 * len(self.basis.scores), *cube.shape[1:]), np.float32)
+
+        def project(piece: Window, seen: Observation) -> None:
+            planes[:, *piece] = self._piece(seen)
+
+        cube.map(project)
+        return planes
+
+    def summed(self, planes: np.ndarray) -> Observation:
+        """The sum over the channels, which is a Poisson image too."""
+        counts, weight, known, read = planes[:_PLAIN_SUMS]
+        seen = Observation(counts, correlation=self.correlation)
+        if not np.allclose(weight, 1):
+            seen = replace(seen, weight=np.minimum(weight, 1))
+        if known.any() or not np.allclose(read, read.max()):
+            floor = float(self.levels.floor.sum())
+            return replace(seen, background=known, read_variance=read, typical_floor=floor)
+        return replace(seen, read_variance=float(read.max()))
+
+    def votes(
+        self, planes: np.ndarray, total: Estimator, workspace: Workspace
+    ) -> tuple[Votes, np.ndarray]:
+        """And the total at full exposure, with its floor."""
+        counts, weight, known, read = planes[:_PLAIN_SUMS]
+        floor = self.levels.floor.sum()
+        rate = np.maximum(total(self.summed(planes), workspace).rate + floor, 0, dtype=np.float32)
+        photons, (sums, squares) = (
+            counts - known + floor * weight,
+            np.split(planes[_PLAIN_SUMS:], 2),
+        )
+        return Votes(photons, counts + read, rate * weight, sums, squares), rate
+
+
+@dataclass(frozen=True)
+class _Model:
+    """One cube's denoised maps."""
+
+    projection: Projection
+    maps: np.ndarray  # The total, and its product with each share.
+
+    def rate(self, piece: Window) -> np.ndarray:
+        basis, maps = self.projection.basis, self.maps[:, *piece]
+        model = np.tensordot(np.r_[[(1 - _LEAST_SHARE) * basis.mean], basis.spectra].T, maps, 1)
+        np.maximum(model, 0, out=model)
+        model += (_LEAST_SHARE * basis.mean)[:, None, None] * maps[0]
+        return self.projection.levels.rate(model)
+
+    def reconciled(self, rate: np.ndarray, seen: Observation) -> np.ndarray:
+        along_y, along_x = (1 + 2 * rho for rho in self.projection.correlation)
+        expected = seen.expected(rate)
+        better = surprises.reconciled(
+            seen.variance, expected, surprises.DEVIANCE * along_y * along_x
+        )
+        if better is expected:
+            return rate
+        light = better - np.asarray(seen.read_variance + seen.background, np.float32)
+        exposure = 1 if seen.weight is None else seen.weight + 1e-20
+        return np.where(better == expected, rate, light / exposure)
+
+
+@dataclass(frozen=True)
+class CubeEstimator:
+    projection: Projection
+    total: Estimator
+    shares: Shares | None  # None where all pixels have one spectrum.
+    shape: Shape
+
+    def _model(self, cube: Cube, workspace: Workspace) -> _Model:
+        votes, rate = self.projection.votes(self.projection.planes(cube), self.total, workspace)
+        shares = votes.sums if self.shares is None else self.shares(votes, workspace)
+        return _Model(self.projection, np.concatenate([rate[None], rate * shares]))
+
+    def prepare(self, cube: Cube, workspace: Workspace, keep_flux: bool = True) -> Rates:
+        model, levels = self._model(cube, workspace), self.projection.levels
+        floor = (levels.floor / levels.exposure)[:, None, None]
+
+        def check(piece: Window, seen: Observation) -> tuple[bool, np.ndarray]:
+            plain = model.rate(piece)
+            rate = model.reconciled(plain, seen)
+            scaled = rate + floor if floor.any() else rate
+            if rate is not plain:  # What was taken from the counts stays as it is.
+                scaled = scaled * (rate == plain)
+            parts = (
+                seen.counts,
+                seen.mean(rate),
+                scaled if seen.weight is None else scaled * seen.weight,
+            )
+            return rate is not plain, np.array([part.sum(2).sum(1, float) for part in parts])
+
+        surprised, sums = zip(*cube.map(check), strict=True)
+        redone = [piece for piece, found in zip(cube.pieces, surprised, strict=True) if found]
+        observed, estimated, scalable = np.sum(sums, axis=0)
+        growth = np.maximum((observed - estimated) / np.maximum(scalable, 1e-30), -1) * keep_flux
+        return partial(_rate, model, redone, growth.astype(np.float32)[:, None, None], floor)
+
+    def __call__(self, observation: Observation, workspace: Workspace) -> Estimate:
+        # A channel's flux in a patch is far noisier than in the cube for which the patch stands.
+        cube, rate = Cube.of(observation), np.empty_like(observation.counts)
+        rates = self.prepare(cube, workspace, keep_flux=cube.shape == self.shape)
+        cube.map(lambda piece, seen: np.copyto(rate[:, *piece], rates(piece, seen)))
+        return Estimate(rate)
+
+
+def _rate(
+    model: _Model,
+    redone: list[Window],
+    growth: np.ndarray,
+    floor: np.ndarray,
+    piece: Window,
+    seen: Observation,
+) -> np.ndarray:
+    plain = model.rate(piece)
+    scaled = plain * (1 + growth)
+    if floor.any():
+        scaled += growth * floor
+    if piece not in redone:
+        return scaled
+    rate = model.reconciled(plain, seen)
+    return np.where(rate == plain, scaled, rate)

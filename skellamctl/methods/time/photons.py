@@ -1,0 +1,138 @@
+"""Counts in a form that can be moved and added up."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skellamctl.core.risk import Correlation
+from skellamctl.methods.time import resampling
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.jit import kernel
+
+TINY = np.float32(1e-12)
+_LEAST_EXPOSURE = 1e-4  # Of a sum. Photons that are trusted less must not be scaled up to count.
+_BARELY_SEEN = 0.05  # Frames of exposure.
+
+
+def part_of(observation: Observation, index: int | tuple[slice | int, ...]) -> Observation:
+    """``observation[index]``, with its maps."""
+    shape = observation.counts.shape
+    maps = {
+        name: (value if value.shape == shape else np.broadcast_to(value, shape))[index]
+        for name, value in vars(observation).items()
+        if isinstance(value, np.ndarray) and value.ndim
+    }
+    return replace(observation, **maps)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Photons:
+    """One frame, or a sum of frames. `light` has the variance ``exposure * rate + floor``."""
+
+    layers: np.ndarray  # Light, exposure and floor, each (planes, rows, columns).
+
+    @classmethod
+    def of(cls, seen: Observation, margin: int = 0) -> "Photons":
+        """With a `margin` of unexposed pixels round each plane."""
+        *planes, rows, columns = seen.counts.shape
+        padded = np.zeros((3, *planes, rows + 2 * margin, columns + 2 * margin), np.float32)
+        layers = padded[..., margin : margin + rows, margin : margin + columns]
+        np.subtract(seen.counts, seen.background, out=layers[0])
+        layers[1] = 1 if seen.weight is None else seen.weight
+        layers[2] = seen.read_variance + seen.background
+        if seen.weight is not None:
+            layers *= seen.weight > 0
+        return cls(padded.reshape(3, -1, *padded.shape[-2:]))
+
+    @property
+    def light(self) -> np.ndarray:
+        return self.layers[0]
+
+    @property
+    def exposure(self) -> np.ndarray:
+        return self.layers[1]
+
+    @property
+    def floor(self) -> np.ndarray:
+        return self.layers[2]
+
+    @property
+    def seen(self) -> np.ndarray:
+        """From 1, to 0 where these photons' own estimate is only a filling."""
+        return np.minimum(self.exposure / _BARELY_SEEN, 1)
+
+    def moved(self, shifts: np.ndarray) -> "Photons":
+        pile = self.layers.reshape(-1, *self.layers.shape[-2:])
+        return Photons(resampling.nearest(pile, shifts).reshape(self.layers.shape))
+
+    def interpolated(self, shifts: np.ndarray) -> "Photons":
+        """Moved exactly, for comparing. They are then less noisy than counts."""
+        pile = resampling.linear(self.layers.reshape(-1, *self.layers.shape[-2:]), shifts)
+        pile *= resampling.inside(shifts)
+        return Photons(pile.reshape(self.layers.shape))
+
+    def gain_over(self, rate: np.ndarray) -> float:
+        """How much brighter these are than `rate`, as after bleaching or a lamp's flicker."""
+        expected = float((self.exposure * rate).sum(dtype=float))
+        # One photon more in each keeps the ratio of next to nothing near 1.
+        return (max(float(self.light.sum(dtype=float)), 0) + 1) / (max(expected, 0) + 1)
+
+    def observation(
+        self, shape: tuple[int, ...], correlation: Correlation
+    ) -> tuple[Observation, float]:
+        """For an estimator, whose rate is then that of so many frames."""
+        light, exposure, floor = self.layers.reshape(3, *shape)
+        frames = max(float(exposure.max()), float(TINY))
+        weight = None if exposure.min() > 0.999 * frames else exposure / np.float32(frames)
+        if np.ptp(floor) <= 1e-3 * floor.max():
+            return Observation(light, weight, float(floor.mean()), correlation=correlation), frames
+        typical = frames * float(np.median(floor[exposure > 0] / exposure[exposure > 0]))
+        seen = Observation(light, weight, floor, correlation=correlation, typical_floor=typical)
+        return seen, frames
+
+
+@kernel
+def _add_moved(layers: np.ndarray, way: np.ndarray, sums: np.ndarray) -> None:
+    _, count, rows, columns = layers.shape
+    places, weighted = np.empty(columns, np.int32), len(way) > 2
+    for y in range(rows):
+        resampling.nearest_places(y, way, places)
+        for n in range(count):
+            light, exposure, floor = (
+                layers[0, n].ravel(),
+                layers[1, n].ravel(),
+                layers[2, n].ravel(),
+            )
+            for x in range(columns):
+                if places[x] >= 0:
+                    at, weight = np.uint32(places[x]), way[2, y, x] if weighted else np.float32(1)
+                    sums[0, n, y, x] += weight * light[at]
+                    sums[1, n, y, x] += weight * exposure[at]
+                    sums[2, n, y, x] += weight * weight * exposure[at]
+                    sums[3, n, y, x] += weight * weight * floor[at]
+
+
+def pool(parts: Iterable[tuple[Photons, np.ndarray]]) -> Photons:
+    """The sum, scaled so that its variance is that of counts again.
+
+    Each part comes with each pixel's shifts, as for `moved`, and perhaps a third layer of weights.
+    """
+    sums = None
+    for photons, way in parts:
+        if sums is None:
+            sums = np.zeros((4, *photons.light.shape), np.float32)
+        _add_moved(photons.layers, way, sums)
+    assert sums is not None
+    light, exposure, spread, floor = sums
+    scale = exposure / (spread + TINY) * (exposure > _LEAST_EXPOSURE)
+    return Photons(np.array([light * scale, exposure * scale, floor * scale * scale]))
+
+
+def keep_total(photons: Photons, rate: np.ndarray) -> None:
+    """Scale `rate` in place to the flux of `photons`. Under read noise it may be below zero."""
+    level = np.maximum(rate + photons.floor / (photons.exposure + TINY), 0)
+    missing = (photons.light - photons.exposure * rate).sum(dtype=float)
+    if not level.any():
+        level += 1
+    rate += level * np.float32(missing / ((photons.exposure * level).sum(dtype=float) + TINY))

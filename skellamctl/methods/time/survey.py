@@ -1,0 +1,82 @@
+"""A quick look at a few frames: how they move, and whether they show one scene at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from skellamctl.methods.interface import Estimate, Sample
+from skellamctl.methods.time import motion, tree
+from skellamctl.methods.time.photons import TINY, Photons, part_of, pool
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.workspace import Workspace
+
+_FRAMES, _SIDE, _PATCHES = 9, 128, 3
+_BLUR = 1.5  # Pixels: enough to show the edges of a dim frame.
+_SHADING = 9  # Pixels. Unrelated pictures share what is wider, if one lamp lit them.
+_AGREEING = 0.85  # Unrelated pictures of like objects can be warped to agree in most places.
+_ALIKE = 0.5
+
+
+@dataclass(frozen=True)
+class Survey:
+    """From each frame to the next, as means over the photons."""
+
+    agreement: float  # From 0 to 1.
+    drift: tuple[float, float]  # Pixels down and across.
+    speed: float  # Pixels, as a root mean square.
+    likeness: float  # The correlation of their detail, where it lies.
+    sums: list[Observation]  # Of each patch's frames, as far as they agree.
+
+    @property
+    def is_one_scene(self) -> bool:
+        """Dim frames agree. Bright slices differ beyond their noise, but are still alike."""
+        return self.agreement > _AGREEING or self.likeness > _ALIKE
+
+
+def middle(seen: Observation, sides: tuple[int, ...]) -> Observation:
+    starts = [max(n - side, 0) // 2 for n, side in zip(seen.counts.shape, sides, strict=True)]
+    return part_of(seen, tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True)))
+
+
+def excerpts(sample: Sample) -> list[Observation]:
+    """A few consecutive frames of a few patches."""
+    sides = (_FRAMES,) * (sample[0].counts.ndim - 2) + (_SIDE, _SIDE)
+    return [middle(patch.observation, sides) for patch in sample[:_PATCHES]]
+
+
+def _blurred(seen: Observation, _: Workspace) -> Estimate:
+    weight = np.ones_like(seen.counts) if seen.weight is None else seen.weight
+    light, weight = (
+        ndimage.gaussian_filter(values, _BLUR, axes=(-2, -1))
+        for values in ((seen.counts - seen.background) * (weight > 0), weight)
+    )
+    return Estimate(light / (weight + TINY))
+
+
+def _total(frames: tree.Level) -> Photons:
+    shape, count = frames.sketches[0].shape, len(frames.sketches)
+    links = (
+        motion.between(frames.links, count // 2, n, motion.at_rest(shape)) for n in range(count)
+    )
+    return pool((frames.photons(n), motion.per_pixel(link, shape)) for n, link in enumerate(links))
+
+
+def survey(sample: Sample) -> Survey:
+    sums, shared, energy, totals = np.zeros(5), 0.0, 1e-30, []
+    for seen in excerpts(sample):
+        frames = tree.first_level(tree.Footage(seen, _blurred, _blurred, Workspace()))
+        for link, rate in zip(frames.links, frames.sketches, strict=False):
+            y, x, trust = motion.per_pixel(link, rate.shape)
+            light = np.maximum(rate, 0).sum(0) + 1e-9
+            terms = 1, trust, trust * y, trust * x, trust * (y * y + x * x)
+            sums += [(light * term).sum(dtype=float) for term in terms]
+        totals.append(_total(frames).observation(seen.counts.shape[1:], seen.correlation)[0])
+        detail = np.sqrt(np.maximum([*map(frames.alone, range(len(seen.counts)))], 0), dtype=float)
+        detail -= ndimage.uniform_filter(detail, _SHADING, axes=(-2, -1))
+        shared += float((detail[1:] * detail[:-1]).sum())
+        energy += float(np.square(detail[1:]).sum() + np.square(detail[:-1]).sum()) / 2
+    photons, trusted, down, across, squares = sums.tolist()
+    photons, trusted = photons or 1, trusted or 1e-30
+    drift = down / trusted, across / trusted
+    return Survey(trusted / photons, drift, (squares / trusted) ** 0.5, shared / energy, totals)

@@ -1,0 +1,1 @@
+"""What the counts prove: the Skellam check, significance, and sums over regions."""
