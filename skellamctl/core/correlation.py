@@ -27,11 +27,11 @@ def _band_energies(first: ArrayLike, second: ArrayLike) -> np.ndarray:
 
 
 @cache
-def _overlaps(frequencies: int, edges: tuple[float, ...] = tuple(EDGES)) -> np.ndarray:
+def band_shares(frequencies: int) -> np.ndarray:
     """The share of each of a Fourier transform's frequencies in each band: (BANDS, frequencies)."""
     centres, half = abs(np.fft.fftfreq(frequencies)), 0.5 / frequencies
     low, high = np.maximum(centres - half, 0), np.minimum(centres + half, 0.5)
-    bounds = np.array(edges)[:, None]
+    bounds = EDGES[:, None]
     return np.maximum(np.minimum(high, bounds[1:]) - np.maximum(low, bounds[:-1]), 0) / (high - low)
 
 
@@ -53,7 +53,7 @@ class Correlation:
     @classmethod
     def of_spectrum(cls, power: np.ndarray) -> Self:
         """From the power at the frequencies of ``numpy.fft.fft2``."""
-        rows, columns = map(_overlaps, power.shape)
+        rows, columns = map(band_shares, power.shape)
         return cls.of_bands(rows @ power @ columns.T / np.outer(rows.sum(1), columns.sum(1)))
 
     @classmethod
@@ -74,7 +74,7 @@ class Correlation:
 
     def spectrum(self, shape: tuple[int, ...]) -> np.ndarray:
         """The power at the frequencies of ``numpy.fft.fft2``, for an image of this shape."""
-        return _overlaps(shape[0]).T @ self.table @ _overlaps(shape[1])
+        return band_shares(shape[0]).T @ self.table @ band_shares(shape[1])
 
     def inflation(self, along_y: ArrayLike, along_x: ArrayLike) -> float:
         """The variance of a sum under this separable kernel, over what white noise would give."""
