@@ -7,16 +7,16 @@ from scipy import ndimage
 from benchmarks import detectors
 from skellamctl import denoise_with_report
 from skellamctl.data.layout import Layout
+from skellamctl.execution.config import Config
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.inspect.inspection import inspect
-from skellamctl.execution.options import Options
 
 Y, X = np.indices((128, 128))
 RAMP = 1 + X / 8
 
 
 def found(pixels, axes=None):
-    _, (fit,) = inspect(Acquisition(pixels, Layout.of(pixels.shape, axes)), Options())
+    _, (fit,) = inspect(Acquisition(pixels, Layout.of(pixels.shape, axes)), Config())
     return fit
 
 

@@ -1,8 +1,10 @@
-"""What scripts and stored files rely on. Add entries here; never change or remove one."""
+"""Today's interface: the flags, report keys and Python names that scripts can rely on."""
 
 import dataclasses
 import inspect
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,26 +17,27 @@ from skellamctl.cli.main import main
 from skellamctl.methods.registry import METHODS
 
 STORED = Path(__file__).parent / "stored"
-SHARED = "--report --json --jobs -j --max-memory -q --quiet -v --verbose --axes --hdu --column"
-SHARED += " --dataset"
-WRITING = "-o --output --format --overwrite --skip-existing --gain --offset --read-noise"
-METHOD = "-m --method --levels --prior --transform"
+EVERY_COMMAND = """
+    --axes --hdu --dataset --column --report --json -j --jobs --max-memory -q --quiet -v --verbose
+"""
 FLAGS = {
-    "denoise": f"{WRITING} {METHOD} --update --calibration --along --mask --exposure --dtype "
-    "--uncertainty --reference --scheduler --background",
-    "simulate": f"{WRITING} --snr --peak --thin --seed",
-    "score": "--scale --data-range --mask --min-snr --min-ssim",
+    "denoise": """
+        -o --output --format --overwrite --skip-existing --update --dtype --uncertainty
+        -m --method --levels --prior --transform --along --strength --device
+        --gain --offset --read-noise --calibration --despike --destripe --cfa
+        --crop --mask --bad-pixels --fill --exposure --background --stack --bin --energy
+        --reference --scheduler
+    """,
+    "simulate": """
+        -o --output --format --overwrite --skip-existing
+        --snr --peak --thin --seed --gain --offset --read-noise --bin --energy
+    """,
+    "score": "--scale --data-range --mask --min-snr --min-ssim --bin --energy",
     "calibrate": "-o --output --overwrite --dark",
-    "compare": f"{METHOD} --snr --peak --trials --seed",
+    "compare": "-m --method --levels --prior --transform --snr --peak --trials --seed",
 }
-for name in ("denoise", "simulate", "score"):
-    FLAGS[name] += " --bin --energy"
-FLAGS["denoise"] += " --crop --strength"
-FLAGS["denoise"] += " --device"
-FLAGS["denoise"] += " --despike --destripe --bad-pixels --fill --cfa"
-FLAGS["denoise"] += " --stack"
 DEFAULTS = {
-    "denoise": {"method": "auto", "gain": "auto", "transform": "undecimated"},
+    "denoise": {"method": "auto", "gain": "auto", "transform": "undecimated", "strength": 1},
     "simulate": {"seed": 0, "gain": 1, "offset": 0, "read_noise": 0},
     "compare": {"trials": 1, "seed": 0},
 }
@@ -58,28 +61,29 @@ def unset(names):
     return dict.fromkeys(names.split())
 
 
+OPTIONS = {
+    **DEFAULTS["denoise"],
+    **unset("levels prior along offset read_noise calibration cfa axes channel_axis crop"),
+    **unset("mask bad_pixels exposure background jobs max_memory progress"),
+    **dict.fromkeys(("despike", "destripe", "fill"), False),
+    "device": "cpu",
+}
+# Each function's positional arguments, and its keywords with their defaults.
 SIGNATURES = {
-    "denoise": (
-        "array",
-        DEFAULTS["denoise"]
-        | unset(
-            "levels prior offset read_noise axes along channel_axis mask exposure jobs max_memory"
-        ),
-    ),
-    "denoise_with_report": ("array", {"uncertainty": False} | unset("jobs max_memory")),
+    "denoise": ("array", OPTIONS),
+    "denoise_with_report": ("array", OPTIONS | {"uncertainty": False}),
+    "fit": ("array", OPTIONS),
+    "calibrate": ("array", unset("dark axes channel_axis")),
     "simulate": ("array", DEFAULTS["simulate"] | unset("snr_db peak thin")),
     "score": ("reference estimate", {"scale": 1} | unset("data_range mask axes channel_axis")),
 }
-SIGNATURES["denoise"][1].update(unset("calibration progress"))
-SIGNATURES["denoise"][1].update(unset("background"))
-SIGNATURES["denoise"][1].update(strength=1, crop=None)
-SIGNATURES["denoise"][1].update(device="cpu")
-SIGNATURES["denoise"][1].update(unset("bad_pixels cfa"), fill=False, despike=False, destripe=False)
-SIGNATURES["fit"] = ("array", {})
-SIGNATURES["calibrate"] = ("array", unset("dark axes channel_axis"))
 CLASSES = {"Denoiser": "apply", "Calibration": "save load"}
-RESULTS = {"Denoised": "image report uncertainty", "Simulated": "counts scale", "Scores": SCORES}
-RESULTS["Calibration"] = f"{CAMERA} method maps"
+RESULTS = {
+    "Denoised": "image report uncertainty",
+    "Calibration": f"{CAMERA} method maps",
+    "Simulated": "counts scale",
+    "Scores": SCORES,
+}
 THEORY = {
     "bayes_rule": "method sigma prior",
     "fit_rule": "method y t prior",
@@ -100,9 +104,15 @@ def test_flags_and_defaults(command):
     parameters = main.commands[command].params
     assert {flag for p in parameters for flag in p.opts if flag[0] == "-"} == {
         *FLAGS[command].split(),
-        *SHARED.split(),
+        *EVERY_COMMAND.split(),
     }
     assert DEFAULTS.get(command, {}).items() <= {p.name: p.default for p in parameters}.items()
+
+
+def test_help_loads_no_numerical_library():
+    line = [sys.executable, "-X", "importtime", "-m", "skellamctl", "denoise", "--help"]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert "--despike" in done.stdout and "click" in done.stderr and "numpy" not in done.stderr
 
 
 def test_method_names():

@@ -15,9 +15,9 @@ from skellamctl import Calibration, SkellamError, denoise, denoise_with_report
 from skellamctl.data.image import whole
 from skellamctl.data.layout import Layout
 from skellamctl.execution.apply.tiler import Tiler
+from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.acquisition import Acquisition
-from skellamctl.execution.options import Options
 from skellamctl.runtime.tiling import windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
@@ -166,7 +166,7 @@ def test_tiles_and_dask_find_the_same_flaws(cfa, rng):
     frame = np.tile(camera(rng), (1, 5)) + rng.integers(0, 6, (96, 1))
     frame = (frame + 900 * (rng.random(frame.shape) < 0.01)) * (np.arange(640) % 200 > 9)
     chosen = {"method": "sh", "despike": True, "destripe": True, "cfa": cfa}
-    fitted = Estimation.fit(Acquisition(frame, Layout.of(frame.shape)), Options(**chosen), 10**9)
+    fitted = Estimation.fit(Acquisition(frame, Layout.of(frame.shape)), Config(**chosen), 10**9)
     tiled = np.empty(frame.shape, np.float32)
     for tile in windows(whole(frame.shape), (96, 101)):
         Tiler(fitted.data, fitted.plan, 10**9).store(tiled, tile)
@@ -206,7 +206,7 @@ def test_a_movie_shows_its_noisy_pixels_and_no_flashes(rng):
     noisy[40, 40] = False
     movie = camera(rng, light, np.where(noisy, 30, 4))
     data = Acquisition(movie, Layout.of(movie.shape, "TYX"))
-    fitted = Estimation.fit(data, Options("sh"), 10**9)
+    fitted = Estimation.fit(data, Config("sh"), 10**9)
     excess = fitted.data.read_variance.pixels[0]
     assert fitted.plan.detectors[0].variance_at(424) == pytest.approx(9 * 8 + 4**2, rel=0.08)
     assert np.median(excess[noisy]) == pytest.approx(30**2 - 4**2, rel=0.2)

@@ -19,13 +19,12 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info
 
 from skellamctl import denoise, denoise_with_report
-from skellamctl.data.detector import DetectorOptions
 from skellamctl.data.image import whole
 from skellamctl.data.layout import Layout
 from skellamctl.execution.apply.tiler import Tiler
+from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
-from skellamctl.execution.options import Options
 from skellamctl.io.raw import RawArray
 from skellamctl.methods.interface import Fitted, OnEvenCounts, Patch, Settings
 from skellamctl.methods.registry import METHODS
@@ -53,7 +52,7 @@ def assert_same(found, expected):
 def check_tiles(counts, size, uncertainty=False, exposure=None, **options):
     scene = Acquisition(counts, Layout.of(counts.shape, "ZYX"[-counts.ndim :]))
     scene = replace(scene, exposure=Overlay.on(scene.layout, exposure, "exposure"))
-    estimation = Estimation.fit(scene, Options(**options), 10**10)
+    estimation = Estimation.fit(scene, Config(**options), 10**10)
     plan = estimation.plan
     tiler = Tiler(scene, plan, 10**10, estimation.judge(maps=True) if uncertainty else None)
     at_once, tiled = np.empty((2, *counts.shape), np.float32)
@@ -128,7 +127,7 @@ def test_tiles_with_gaps_and_of_uncertainty():
     counts[20:26], counts[50:80, 100:180] = np.nan, np.nan
     check_tiles(counts, (45, 53), method="sh")
     exposure = np.linspace(0.1, 1, 211) * np.ones((90, 1))
-    check_tiles(counts, (45, 53), exposure=exposure, method="sh", detector=DetectorOptions(1, 0, 2))
+    check_tiles(counts, (45, 53), exposure=exposure, method="sh", gain=1, offset=0, read_noise=2)
     check_tiles(counts, (45, 53), uncertainty=True, method="sh")
 
 
@@ -377,7 +376,7 @@ def test_planes_that_fit_are_not_cut_into_halos(shape, axes, chunks):
         3,
         40,
     )
-    plan = Estimation.fit(scene, Options("sh"), 10**10).plan
+    plan = Estimation.fit(scene, Config("sh"), 10**10).plan
     plan = replace(plan, fits=dict.fromkeys(plan.fits, wide))
     Tiler(scene, plan, 10**10).store(
         zarr.zeros(shape, chunks=chunks) if chunks else np.empty(shape)

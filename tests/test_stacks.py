@@ -12,10 +12,10 @@ from skellamctl import denoise, denoise_with_report
 from skellamctl.data.image import whole
 from skellamctl.data.layout import Layout
 from skellamctl.execution.apply.schedule import schedule
+from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
-from skellamctl.execution.options import Options
 from skellamctl.methods.interface import Estimate, Patch, Settings
 from skellamctl.methods.plane import one_pass
 from skellamctl.methods.registry import METHODS
@@ -106,7 +106,7 @@ def test_any_small_stack_keeps_each_planes_flux(shape, level, rng):
 def test_correlated_noise_does_not_stop_pooling(rng):
     counts = ndimage.convolve1d(10.0 * rng.poisson(scenes.still(9, 64)), [0.1, 0.25, 0.4, 0.25], 2)
     data = Acquisition(counts, Layout.of(counts.shape, "TYX"))
-    assert Estimation.fit(data, Options(), 10**9).report()["along"] == "TYX"
+    assert Estimation.fit(data, Config(), 10**9).report()["along"] == "TYX"
 
 
 def test_a_volume_is_seen_from_all_sides(rng):

@@ -1,159 +1,135 @@
-"""Turns the public functions' keywords into what the engine takes."""
+"""From the public functions' keywords and arrays to a `Config` and an `Acquisition`."""
 
 import difflib
+import functools
+import inspect
+import textwrap
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.calibrating import Calibration
 from skellamctl.api.labelled import aligned, layout_of
-from skellamctl.data.crop import Crop
 from skellamctl.data.detector import DetectorOptions
-from skellamctl.data.errors import SkellamError, SkellamWarning, check_number
-from skellamctl.data.sizes import parse_size
+from skellamctl.data.errors import SkellamError, SkellamWarning
 from skellamctl.execution.apply.tiler import Advance, unwatched
+from skellamctl.execution.config import DEFAULTS, OPTIONS, Config
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.execution.input.arrays import as_pixels
-from skellamctl.execution.options import Options
 from skellamctl.runtime.memory import default_memory
 from skellamctl.runtime.threads import thread_limit
 
-Progress = Callable[[float], object]
+P = ParamSpec("P")
+R = TypeVar("R")
 _ALMOST_DONE = 0.999  # 1 is said once, when nothing is left to do.
 
 
-@dataclass(frozen=True)
-class Keywords:
-    """Those of `denoise`, which documents them."""
+def _described(name: str) -> str:
+    """A keyword's entry in a numpydoc list of parameters."""
+    option, default = OPTIONS[name], DEFAULTS[name]
+    kind = Config.__annotations__[name].replace(" | Path", "").replace(" | None", "")
+    kind = kind.replace("Crop", "str or tuple of slice").replace(" | ", " or ")
+    kind = "{" + ", ".join(map(repr, option.choices)) + "}" if option.choices else kind
+    heading = f"{name} : {kind}, {'optional' if default is None else f'default {default!r}'}"
+    unset = f"By default: {option.unset}." if option.unset else ""
+    lines = textwrap.wrap(" ".join(filter(None, (option.help, option.python, unset))), 88)
+    return "\n    ".join([heading, *lines])
 
-    method: str = "auto"
-    levels: int | None = None
-    prior: str | float | None = None
-    transform: str = "undecimated"
-    gain: float | str = "auto"
-    offset: ArrayLike | None = None
-    read_noise: float | None = None
-    calibration: Calibration | None = None
-    axes: str | None = None
-    along: str | None = None
-    channel_axis: int | None = None
-    mask: ArrayLike | None = None
-    exposure: ArrayLike | None = None
-    background: ArrayLike | None = None
-    bad_pixels: ArrayLike | None = None
-    fill: bool = False
-    despike: bool = False
-    destripe: bool = False
-    cfa: str | None = None
-    strength: float = 1.0
-    crop: str | tuple[slice, ...] | None = None
-    device: str = "cpu"
-    jobs: int | None = None
-    max_memory: int | str | None = None
-    progress: Progress | None = None
 
-    @classmethod
-    def given_to(cls, function: str, keywords: Mapping[str, Any]) -> Self:
-        names = [field.name for field in fields(cls)]
-        for name in keywords.keys() - names:
-            hint = "".join(
-                f"; did you mean {n!r}?" for n in difflib.get_close_matches(name, names, 1)
-            )
-            raise TypeError(f"{function}() got an unexpected keyword argument {name!r}{hint}")
-        return cls(**keywords)
+def with_options(names: Iterable[str] = OPTIONS) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Spell out a function's ``**options`` in its signature and its help, and refuse any other."""
 
-    @property
-    def _dark(self) -> ArrayLike | None:
-        return None if self.offset is None or np.ndim(self.offset) == 0 else self.offset
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        own = inspect.signature(function)
+        *named, _ = own.parameters.values()
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        added = [inspect.Parameter(name, keyword, default=DEFAULTS[name]) for name in names]
+        signature = own.replace(parameters=[*named, *added])
 
-    def acquisition(self, array: ArrayLike) -> Acquisition:
-        pixels = as_pixels(array)
-        layout = layout_of(array, pixels.shape, self.axes, self.channel_axis)
-        maps = {"mask": self.mask, "exposure": self.exposure, "dark frame": self._dark}
-        level = self.background is not None and np.ndim(self.background) == 0
-        maps["background"] = np.reshape(self.background, 1) if level else self.background  # type: ignore[arg-type]
-        maps["bad-pixel map"] = self.bad_pixels
-        overlays = (
-            None
-            if values is None
-            else Overlay.on(layout, as_pixels(aligned(values, array, name)), name)
-            for name, values in maps.items()
-        )
-        return Acquisition(pixels, layout, *overlays)
-
-    def options(self) -> Options:
-        offset, noise = self.offset if self._dark is None else 0, self.read_noise
-        detector = DetectorOptions(
-            None if self.gain == "auto" else check_number("gain", self.gain, above=0),
-            None if offset is None else check_number("offset", offset),
-            None if noise is None else check_number("read_noise", noise, at_least=0),
-        )
-        if (stated := self.calibration) is not None:
-            if not isinstance(stated, Calibration):
-                raise SkellamError(
-                    "calibration must come from calibrate() or Calibration.load(), "
-                    f"not be a {type(stated).__name__}"
+        @functools.wraps(function)
+        def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+            for name in keywords.keys() - signature.parameters.keys():
+                close = difflib.get_close_matches(name, signature.parameters, 1)
+                hint = f"; did you mean {close[0]!r}?" if close else ""
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}{hint}"
                 )
-            values = stated.gain, stated.offset, stated.read_noise
-            detector = detector.over(DetectorOptions(*values, "calibration", stated.maps))
-        return Options(
-            self.method,
-            self.levels,
-            self.prior,
-            self.transform,
-            self.along,
-            detector,
-            despike=bool(self.despike),
-            destripe=bool(self.destripe),
-            fill=bool(self.fill),
-            cfa=self.cfa,
-            device=None if self.device == "cpu" else self.device,
-            strength=check_number("strength", self.strength),
-            crop=None if self.crop is None else Crop.of(self.crop),
+            return function(*arguments, **keywords)
+
+        entries = "\n".join(_described(parameter.name) for parameter in added)
+        checked.__doc__ = (inspect.getdoc(function) or "").replace("**options", entries)
+        checked.__signature__ = signature  # type: ignore[attr-defined]
+        return checked
+
+    return decorate
+
+
+def configured(options: Mapping[str, Any]) -> Config:
+    config = Config(**options)
+    if (stated := config.calibration) is None:
+        return config
+    if not isinstance(stated, Calibration):
+        raise SkellamError(
+            "calibration must come from calibrate() or Calibration.load(), "
+            f"not be a {type(stated).__name__}"
         )
+    values = stated.gain, stated.offset, stated.read_noise
+    return config.knowing(DetectorOptions(*values, "calibration", stated.maps))
 
-    def memory(self) -> int:
-        return default_memory() if self.max_memory is None else parse_size(self.max_memory)
 
-    def threads(self) -> int | None:
-        return None if self.jobs is None else int(check_number("jobs", self.jobs, at_least=1))
+def read(array: ArrayLike, config: Config) -> Acquisition:
+    """`array` with its axes and the maps that go with it."""
+    pixels, maps = as_pixels(array), config.maps
+    layout = layout_of(array, pixels.shape, config.axes, config.channel_axis)
+    if maps["background"] is not None and np.ndim(maps["background"]) == 0:
+        maps["background"] = np.reshape(maps["background"], 1)
+    overlays = (
+        None
+        if values is None
+        else Overlay.on(layout, as_pixels(aligned(values, array, name)), name)
+        for name, values in maps.items()
+    )
+    return Acquisition(pixels, layout, *overlays)
 
-    def check_lazy(self) -> None:
-        """Refuse what has no meaning for a result that is computed later."""
-        self.threads()
-        if self.progress is not None:
-            raise SkellamError("a Dask array's result is lazy; use Dask's own progress bar")
 
-    @contextmanager
-    def running(self, arrays: int = 1) -> Iterator[Advance]:
-        """Limit the threads, and add up for `progress` the shares of so many `arrays`."""
-        progress, lock, done = self.progress or unwatched, threading.Lock(), 0.0
-        stopped: list[BaseException] = []
+def memory_of(config: Config) -> int:
+    return int(config.max_memory or default_memory())
 
-        def advance(share: float) -> None:
-            nonlocal done
-            with lock:
-                if stopped:  # The other threads must stop too, without asking again.
-                    raise stopped[0]
-                done += share / arrays
-                try:
-                    progress(min(done, _ALMOST_DONE))
-                except BaseException as error:
-                    stopped.append(error)
-                    raise
 
-        with thread_limit(self.threads()):
-            yield unwatched if self.progress is None else advance
-        progress(1.0)
+def check_lazy(config: Config) -> None:
+    if config.progress is not None:
+        raise SkellamError("a Dask array's result is lazy; use Dask's own progress bar")
+
+
+@contextmanager
+def running(config: Config, arrays: int = 1) -> Iterator[Advance]:
+    """Limit the threads, and add up for `progress` the shares of so many `arrays`."""
+    progress, lock, done = config.progress or unwatched, threading.Lock(), 0.0
+    stopped: list[BaseException] = []
+
+    def advance(share: float) -> None:
+        nonlocal done
+        with lock:
+            if stopped:  # The other threads must stop too, without asking again.
+                raise stopped[0]
+            done += share / arrays
+            try:
+                progress(min(done, _ALMOST_DONE))
+            except BaseException as error:
+                stopped.append(error)
+                raise
+
+    with thread_limit(config.jobs):
+        yield unwatched if config.progress is None else advance
+    progress(1.0)
 
 
 def warn(texts: Iterable[str]) -> None:
-    """At the line that called the public function."""
+    """At the line that called the public function, through `with_options`."""
     for text in texts:
-        warnings.warn(text, SkellamWarning, stacklevel=3)
+        warnings.warn(text, SkellamWarning, stacklevel=4)

@@ -1,5 +1,7 @@
 """`fit` and its `Denoiser`: fit once, and apply to many images."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,10 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skellamctl.api.arguments import Keywords, Progress, warn
+from skellamctl.api.arguments import (
+    check_lazy,
+    configured,
+    memory_of,
+    read,
+    running,
+    warn,
+    with_options,
+)
 from skellamctl.api.labelled import like
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.layout import Layout
+from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.arrays import is_dask
 from skellamctl.execution.inspect.inspection import inspect
@@ -28,10 +39,10 @@ class Denoiser:
         What the fit found: the report's method, axes, weights, calibration and warnings.
     """
 
-    def __init__(self, estimation: Estimation, given: Keywords) -> None:
+    def __init__(self, estimation: Estimation, config: Config) -> None:
         self._plan, self._layout = estimation.plan, estimation.data.layout
         self._flaws = estimation.data.flaws
-        self._given = replace(given, progress=None)
+        self._config = replace(config, progress=None)
         self.report: Mapping[str, Any] = estimation.report()
 
     def _check_like(self, layout: Layout) -> None:
@@ -45,30 +56,18 @@ class Denoiser:
                     f"{own.axes[axis]}, and this image has {layout.shape[axis]}; fit this image"
                 )
 
-    def apply(
-        self,
-        array: ArrayLike,
-        *,
-        mask: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        background: ArrayLike | None = None,
-        bad_pixels: ArrayLike | None = None,
-        crop: str | tuple[slice, ...] | None = None,
-        jobs: int | None = None,
-        max_memory: int | str | None = None,
-        progress: Progress | None = None,
-    ) -> np.ndarray:
+    @with_options("mask exposure background bad_pixels crop jobs max_memory progress".split())
+    def apply(self, array: ArrayLike, **options: Any) -> np.ndarray:
         """Denoise the fitted image, or a like one: from the same detector, and about as bright.
+
+        Options that are left out are those given to `fit`.
 
         Parameters
         ----------
         array : array_like
             With the fitted image's axes and channels, of any size. The paper's methods fit each
             plane of a stack, so they need as many planes. A Dask array gives a lazy Dask array.
-        mask, exposure, background, bad_pixels, crop, jobs, max_memory : optional
-            As for `denoise`; by default, those given to `fit`.
-        progress : callable, optional
-            As for `denoise`.
+        **options
 
         Returns
         -------
@@ -80,31 +79,21 @@ class Denoiser:
         SkellamError
             If `array` has other axes or channels.
         """
-        maps = {"mask": mask, "exposure": exposure, "background": background}
-        own = {
-            **maps,
-            "bad_pixels": bad_pixels,
-            "crop": crop,
-            "jobs": jobs,
-            "max_memory": max_memory,
-        }
-        changes: dict[str, Any] = {name: value for name, value in own.items() if value is not None}
-        given = replace(self._given, progress=progress, **changes)
-        data = given.acquisition(array)
+        changes = {name: value for name, value in options.items() if value is not None}
+        config = replace(self._config, **changes)
+        data, memory = read(array, config), memory_of(config)
         self._check_like(data.layout)
         data = replace(data, layout=replace(data.layout, axes=self._layout.axes), flaws=self._flaws)
-        if not is_dask(array) or given.destripe or given.calibration:  # Else nothing is read yet.
-            data, _ = inspect(data, given.options(), self._plan.detector_fits)
-        region = given.options().region(data.layout)
+        if not is_dask(array) or config.destripe or config.known:  # Else nothing is read yet.
+            data, _ = inspect(data, config, self._plan.detector_fits)
+        region = config.region(data.layout)
         if is_dask(array):
             from skellamctl.execution.lazy import apply_lazily
 
-            given.check_lazy()
-            return like(
-                array, apply_lazily(data, self._plan, given.memory())[region or ...], region
-            )
-        with given.running() as advance:
-            estimation = Estimation(data, self._plan, given.memory(), advance, region=region)
+            check_lazy(config)
+            return like(array, apply_lazily(data, self._plan, memory)[region or ...], region)
+        with running(config) as advance:
+            estimation = Estimation(data, self._plan, memory, advance, region=region)
             image = estimation.in_memory(estimation.store)
         warn(
             text for text in estimation.report()["warnings"] if text not in self.report["warnings"]
@@ -112,6 +101,7 @@ class Denoiser:
         return like(array, image, region)
 
 
+@with_options()
 def fit(array: ArrayLike, **options: Any) -> Denoiser:
     """Calibrate the detector and fit an estimator, to apply to this image or to like ones.
 
@@ -123,7 +113,6 @@ def fit(array: ArrayLike, **options: Any) -> Denoiser:
     array : array_like
         As for `denoise`. Of a large image, only a sample is read.
     **options
-        Those of `denoise`.
 
     Returns
     -------
@@ -142,11 +131,9 @@ def fit(array: ArrayLike, **options: Any) -> Denoiser:
     >>> denoiser.report["gain"], denoiser.apply(second[:40]).shape
     (1.0, (40, 64))
     """
-    given = Keywords.given_to("fit", options)
-    with given.running() as advance:
-        estimation = Estimation.fit(
-            given.acquisition(array), given.options(), given.memory(), advance
-        )
-    denoiser = Denoiser(estimation, given)
+    config = configured(options)
+    with running(config) as advance:
+        estimation = Estimation.fit(read(array, config), config, memory_of(config), advance)
+    denoiser = Denoiser(estimation, config)
     warn(denoiser.report["warnings"])
     return denoiser

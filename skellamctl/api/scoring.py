@@ -1,5 +1,7 @@
 """`score`: an estimate against a clean reference."""
 
+from __future__ import annotations
+
 from numpy.typing import ArrayLike
 
 from skellamctl.api.labelled import aligned, layout_of

@@ -1,5 +1,7 @@
 """`simulate`: a noisy copy of a clean image, or a dimmer copy of real counts."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

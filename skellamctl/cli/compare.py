@@ -7,6 +7,7 @@ import click
 from skellamctl.cli import options
 from skellamctl.cli.options import NAME, number, option
 from skellamctl.cli.session import Session, reading_of, take, usage
+from skellamctl.execution.config import Config
 
 _METHODS = ("ss", "sb", "sbl", "sbt", "sh", "anscombe-sure", "fisz-sure", "kolaczyk", "tn")
 _LEVELS_DB = (0.0, 3.0, 10.0)
@@ -23,7 +24,7 @@ _LEVELS_DB = (0.0, 3.0, 10.0)
     multiple=True,
     help="May be repeated.  [default: those of the paper's table]",
 )
-@options.method_settings
+@options.flags("levels", "prior", "transform")
 @option(
     "Noise",
     "--snr",
@@ -67,14 +68,13 @@ def compare(
     Example:
       skellamctl compare clean/ -m sh -m auto --snr 0 --snr 10 --report compare.html
     """
-    from skellamctl.execution.options import Options
     from skellamctl.execution.simulation import Dose
     from skellamctl.jobs.commands.comparing import Comparing, compare_files
 
     names, shared = dict.fromkeys(methods or _METHODS), take(given, "levels transform")
     with usage():
         settings = [
-            Options(name, prior=prior if name == "sb" or "sb" not in names else None, **shared)
+            Config(name, prior=prior if name == "sb" or "sb" not in names else None, **shared)
             for name in names
         ]
         doses = [*map(Dose, snrs if snrs or peaks else _LEVELS_DB), *(Dose(peak=p) for p in peaks)]

@@ -10,8 +10,8 @@ from click.shell_completion import CompletionItem
 
 from skellamctl.data.errors import SkellamError, check_number
 from skellamctl.data.events import EnergyBand
-from skellamctl.data.sizes import parse_size
-from skellamctl.methods.registry import METHODS, TRANSFORMS, find_method, prior_exponent
+from skellamctl.execution import config
+from skellamctl.methods.registry import METHODS, find_method
 
 
 class _NamedPath(click.Path):
@@ -40,7 +40,7 @@ class Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 sections.setdefault(getattr(parameter, "group", "Running"), []).append(record)
         if any(isinstance(parameter.type, MethodName) for parameter in self.params):
             for method in sorted(
@@ -103,6 +103,38 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def _number_or_path(text: str) -> object:
+    try:
+        float(text)
+    except ValueError:
+        if text:
+            return Path(text)
+    return check_number("it", text)
+
+
+def _flag(name: str) -> Decorator:
+    about, default = config.OPTIONS[name], config.DEFAULTS[name]
+    assert about.group is not None
+    names = *filter(None, [about.short]), "--" + name.replace("_", "-")
+    if default is False:
+        return option(about.group, *names, is_flag=True, help=about.help)
+    kind: click.ParamType = Parsed(name, about.check or str)
+    if about.choices:
+        kind = click.Choice(about.choices, case_sensitive=False)
+    elif config.FILE in (about.metavar or ""):
+        kind = FILE if about.metavar == config.FILE else Parsed(name, _number_or_path)
+    elif name == "method":
+        kind = MethodName()
+    shown = about.unset if default is None else default
+    text = about.help + (f"  [default: {shown}]" if shown else "")
+    return option(about.group, *names, type=kind, metavar=about.metavar, default=default, help=text)
+
+
+def flags(*names: str) -> Decorator:
+    """The flags of these fields of `Config`, where they have one."""
+    return together(*(_flag(name) for name in names if config.OPTIONS[name].group))
+
+
 inputs = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...", type=NAME)
 overwrite = option("Output", "--overwrite", is_flag=True, help="Replace outputs that exist.")
 destination = together(
@@ -128,12 +160,7 @@ destination = together(
     ),
 )
 reading = together(
-    option(
-        "Input",
-        "--axes",
-        metavar="TZCYX",
-        help="A letter per axis: T, Z, E (spectrum), C (channels), Y, X, S (RGB).",
-    ),
+    flags("axes"),
     option(
         "Input",
         "--hdu",
@@ -167,35 +194,6 @@ events = together(
         help="For an event list: the band to take; with BINS, a cube.",
     ),
 )
-mask = option(
-    "Input",
-    "--mask",
-    type=FILE,
-    metavar="FILE",
-    help="An image that is 0 where pixels are to be left out.",
-)
-method_settings = together(
-    option(
-        "Method",
-        "--levels",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="Depth of the Haar transform.  [default: 3 for the paper's methods]",
-    ),
-    option(
-        "Method",
-        "--prior",
-        type=Parsed("p", prior_exponent),
-        help="For sb: laplace (default), gaussian, or an exponent from 0.3 to 4.",
-    ),
-    option(
-        "Method",
-        "--transform",
-        type=click.Choice(TRANSFORMS),
-        default=TRANSFORMS[0],
-        help="For the paper's methods.  [default: undecimated]",
-    ),
-)
 seed = option(
     "Noise",
     "--seed",
@@ -220,20 +218,7 @@ running = together(
         is_flag=True,
         help="Print the JSON report in place of the table.",
     ),
-    option(
-        "Running",
-        "-j",
-        "--jobs",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="Cores to use.  [default: all]",
-    ),
-    option(
-        "Running",
-        "--max-memory",
-        type=Parsed("size", parse_size),
-        help="Working memory, such as 500MB.  [default: half of what is free]",
-    ),
+    flags("jobs", "max_memory"),
     option("Running", "-q", "--quiet", is_flag=True, help="Print errors only."),
     option(
         "Running", "-v", "--verbose", count=True, help="List every file; twice, show tracebacks."

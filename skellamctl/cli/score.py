@@ -29,7 +29,7 @@ from skellamctl.cli.session import Session, reading_of, take
 @option("Scoring", "--min-ssim", type=number("s"), help="Exit 1 if any SSIM is below this.")
 @options.reading
 @options.events
-@options.mask
+@options.flags("mask")
 @options.running
 def score(reference: Path, estimates: tuple[str, ...], **given: Any) -> None:
     """Measure SNR, PSNR and SSIM against a clean image.

@@ -14,6 +14,7 @@ import click
 
 from skellamctl.cli import streams
 from skellamctl.data.errors import SkellamError
+from skellamctl.execution.config import OPTIONS, Config
 
 if TYPE_CHECKING:
     from skellamctl.jobs.execution.job import Result, Run
@@ -37,6 +38,13 @@ def usage() -> Iterator[None]:
 def take(given: dict[str, Any], names: str) -> dict[str, Any]:
     """Move some options out of `given`; those that stay are the session's."""
     return {name: given.pop(name) for name in names.split()}
+
+
+def config_of(given: dict[str, Any]) -> Config:
+    """Takes its options out of `given`, after `reading_of` and but for the session's."""
+    names = (given.keys() & OPTIONS.keys()) - {"jobs", "max_memory"}
+    with usage():
+        return Config(**{name: given.pop(name) for name in names})
 
 
 def reading_of(given: dict[str, Any]) -> "Reading":

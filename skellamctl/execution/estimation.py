@@ -1,4 +1,4 @@
-"""One image's way through the engine: fit, apply, judge, report. Every caller goes through here."""
+"""One image's way: measure the noise, fit, apply, estimate the risk, report."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,6 +11,7 @@ from skellamctl.data import crop
 from skellamctl.data.image import Shape, Sink, Window, whole
 from skellamctl.execution.apply.cropping import PartSink
 from skellamctl.execution.apply.tiler import Advance, Tiler, unwatched
+from skellamctl.execution.config import Config
 from skellamctl.execution.describe import summary
 from skellamctl.execution.describe.error import ErrorEstimate, estimate_error
 from skellamctl.execution.describe.totals import Totals
@@ -20,10 +21,22 @@ from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.fit.strength import weakened
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.inspect.inspection import inspect
-from skellamctl.execution.options import Options
+from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.runtime.memory import reuse_freed_blocks
 from skellamctl.runtime.tiling import extent_of
 from skellamctl.runtime.workspace import Workspace
+
+
+def measure_noise(
+    data: Acquisition, config: Config, memory: int, client: Any = None
+) -> tuple[Acquisition, list[DetectorFit]]:
+    """`data` with what was found of its pixels, and each channel's noise."""
+    reuse_freed_blocks()
+    config.region(data.layout)  # A wrong crop should cost no work.
+    widest = axes.smoothing_choices(data.layout, config)[-1]
+    if client is None and axes.is_cube(data.layout, config, widest):
+        data = cubes.held(data, memory)
+    return inspect(data, config)
 
 
 @dataclass
@@ -42,19 +55,28 @@ class Estimation:
     def fit(
         cls,
         data: Acquisition,
-        options: Options,
+        config: Config,
         memory: int,
         advance: Advance = unwatched,
         client: Any = None,
     ) -> Self:
-        reuse_freed_blocks()
-        region = options.region(data.layout)
-        widest = axes.smoothing_choices(data.layout, options)[-1]
-        if client is None and axes.is_cube(data.layout, options, widest):
-            data = cubes.held(data, memory)
-        data, detector_fits = inspect(data, options)
-        plan = make_plan(data, options, detector_fits, Workspace(checkpoint=partial(advance, 0)))
-        return cls(data, weakened(plan, options.strength), memory, advance, client, region)
+        """Measure the noise, and fit the method to it."""
+        data, noise = measure_noise(data, config, memory, client)
+        return cls.fit_to(data, noise, config, memory, advance, client)
+
+    @classmethod
+    def fit_to(
+        cls,
+        data: Acquisition,
+        noise: list[DetectorFit],
+        config: Config,
+        memory: int,
+        advance: Advance = unwatched,
+        client: Any = None,
+    ) -> Self:
+        plan = make_plan(data, config, noise, Workspace(checkpoint=partial(advance, 0)))
+        region = config.region(data.layout)
+        return cls(data, weakened(plan, config.strength), memory, advance, client, region)
 
     @property
     def shape(self) -> Shape:

@@ -12,13 +12,13 @@ from skellamctl.data.errors import SkellamWarning
 from skellamctl.data.image import Shape, Window
 from skellamctl.execution.apply.tasks import Sealed, run_task, task_regions
 from skellamctl.execution.apply.tiler import Tiler
+from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.fit.axes import is_cube, smoothing_choices
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input import flaws
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.arrays import DaskPixels, with_gaps
-from skellamctl.execution.options import Options
 from skellamctl.methods.interface import Settings
 from skellamctl.methods.registry import find_method
 from skellamctl.noise.exposure import pilot_reach
@@ -49,7 +49,7 @@ def _without_pixels(data: Acquisition, plan: Plan, memory: int) -> Sealed[Tiler]
     return Sealed(Tiler(replace(data, pixels=np.empty(0)), plan, memory))
 
 
-def _fit(sealed: Sealed[Acquisition], options: Options, memory: int) -> Sealed[Tiler]:
+def _fit(sealed: Sealed[Acquisition], options: Config, memory: int) -> Sealed[Tiler]:
     with thread_limit(1):
         estimation = Estimation.fit(sealed.open(), options, memory)
     for text in estimation.report()["warnings"]:
@@ -66,7 +66,7 @@ def _apply(sealed: Sealed[Tiler], block: Any, outer: Window, inner: Window) -> n
     return result.block
 
 
-def _widest_footprint(data: Acquisition, options: Options) -> Footprint:
+def _widest_footprint(data: Acquisition, options: Config) -> Footprint:
     """Enough for whatever the fit will choose, as the graph must be built before it runs."""
     layout, reach = data.layout, [0] * len(data.layout.shape)
     for along in smoothing_choices(layout, options):
@@ -103,7 +103,7 @@ def apply_lazily(data: Acquisition, plan: Plan, memory: int) -> Any:
     return _graph(data, tiler, plan.footprint(data))
 
 
-def denoise_lazily(data: Acquisition, options: Options, memory: int) -> Any:
+def denoise_lazily(data: Acquisition, options: Config, memory: int) -> Any:
     assert isinstance(data.pixels, DaskPixels)
     array = data.pixels.array
     layers = (layer for layer in array.dask.layers.values() if layer.is_materialized())

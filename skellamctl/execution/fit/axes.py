@@ -8,10 +8,10 @@ import numpy as np
 
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.layout import Layout, smoothing_view
+from skellamctl.execution.config import Config
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition
-from skellamctl.execution.options import Options
 from skellamctl.methods.registry import find_method
 
 _TRIAL_CHANNELS = 4
@@ -19,7 +19,7 @@ _LARGEST_SPECTRAL_PLANE = 2048**2  # Pooling along E holds whole planes, some do
 _SHARED_NOISE = 0.4  # The colours' agreement in their finest detail, above what a scene explains.
 
 
-def smoothing_choices(layout: Layout, options: Options) -> list[tuple[int, ...]]:
+def smoothing_choices(layout: Layout, options: Config) -> list[tuple[int, ...]]:
     """The axes to smooth together; after the first entry, what `auto` may try instead, E last."""
     method = find_method(options.method)
     if options.cfa:
@@ -55,7 +55,7 @@ def _time_first(layout: Layout, along: tuple[int, ...]) -> tuple[int, ...]:
     return (*sorted(along[:-2], key=lambda axis: layout.axes[axis] == "Z"), *along[-2:])
 
 
-def is_cube(layout: Layout, options: Options, along: tuple[int, ...]) -> bool:
+def is_cube(layout: Layout, options: Config, along: tuple[int, ...]) -> bool:
     """Whether the method takes these axes as images with a spectrum in each pixel."""
     spectral = len(along) == 3 and along[0] == layout.spectral_axis
     return spectral and find_method(options.method).shares_channels

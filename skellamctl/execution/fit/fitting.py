@@ -5,10 +5,10 @@ from dataclasses import replace
 from functools import partial
 
 from skellamctl.data.image import Window
+from skellamctl.execution.config import Config
 from skellamctl.execution.fit import axes, cubes
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
-from skellamctl.execution.options import Options
 from skellamctl.methods import mosaic
 from skellamctl.methods.interface import Fitted, Settings
 from skellamctl.methods.registry import find_method, prior_exponent
@@ -21,7 +21,7 @@ _PLANEWISE_PIXELS = 2**27  # Beyond this, a fit for each plane would mean readin
 
 
 def _fit(
-    data: Acquisition, options: Options, plan: Plan, workspace: Workspace, region: Window
+    data: Acquisition, options: Config, plan: Plan, workspace: Workspace, region: Window
 ) -> Fitted:
     workspace.checkpoint()
     layout = data.layout
@@ -43,7 +43,7 @@ def _fit(
     return plan.method.fit(sample, settings)
 
 
-def _fitted(data: Acquisition, options: Options, plan: Plan, workspace: Workspace) -> Plan:
+def _fitted(data: Acquisition, options: Config, plan: Plan, workspace: Workspace) -> Plan:
     layout = data.layout
     planewise = plan.method.fit_per_plane and math.prod(layout.shape) <= _PLANEWISE_PIXELS
     fixed = tuple(a for a in layout.others(plan.along) if planewise or a in layout.channel_axes)
@@ -54,7 +54,7 @@ def _fitted(data: Acquisition, options: Options, plan: Plan, workspace: Workspac
 
 
 def make_plan(
-    data: Acquisition, options: Options, detector_fits: list[DetectorFit], workspace: Workspace
+    data: Acquisition, options: Config, detector_fits: list[DetectorFit], workspace: Workspace
 ) -> Plan:
     choices, method = axes.smoothing_choices(data.layout, options), find_method(options.method)
     apart = Plan(method, choices[0], detector_fits, device=options.device or CPU)

@@ -10,12 +10,12 @@ from skellamctl.data.detector import Detector, DetectorOptions
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Window, load
 from skellamctl.data.layout import smoothing_view
+from skellamctl.execution.config import Config
 from skellamctl.execution.fit.axes import smoothing_choices
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition, read_values
 from skellamctl.execution.input.flaws import Flaws
 from skellamctl.execution.inspect import calibration, sensor, striping
-from skellamctl.execution.options import Options
 from skellamctl.methods.registry import find_method
 from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.noise.flaws.markers import Markers, find_markers
@@ -149,7 +149,7 @@ def _check_mosaic(data: Acquisition) -> None:
 
 
 def inspect(
-    data: Acquisition, options: Options, known: list[DetectorFit] | None = None
+    data: Acquisition, options: Config, known: list[DetectorFit] | None = None
 ) -> tuple[Acquisition, list[DetectorFit]]:
     """`data` with its flaws, and each channel's detector unless that is `known`."""
     if options.cfa:

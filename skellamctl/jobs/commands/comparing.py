@@ -9,12 +9,12 @@ from functools import cache, partial
 
 import numpy as np
 
-from skellamctl.data.detector import Detector, DetectorOptions
+from skellamctl.data.detector import Detector
 from skellamctl.data.layout import Layout, smoothing_view
 from skellamctl.data.view import View
+from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.acquisition import Acquisition
-from skellamctl.execution.options import Options
 from skellamctl.execution.scoring import Scaled, score_images
 from skellamctl.execution.simulation import Dose, Simulation
 from skellamctl.io.request import Request
@@ -33,7 +33,7 @@ _SPREAD = {"mean": statistics.fmean, "median": statistics.median, "min": min, "m
 
 @dataclass(frozen=True)
 class Comparing:
-    methods: Sequence[Options]
+    methods: Sequence[Config]
     doses: Sequence[Dose]
     trials: int
     seed: int
@@ -49,23 +49,23 @@ def _middle(data: Acquisition, scale: float) -> np.ndarray:
     return plane[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in plane.shape)] / scale
 
 
-def _denoised(noisy: Acquisition, options: Options, memory: int) -> tuple[Acquisition, Result]:
-    started, counts = time.perf_counter(), DetectorOptions(gain=1.0)
-    estimation = Estimation.fit(noisy, replace(options, detector=counts), memory)
+def _denoised(noisy: Acquisition, options: Config, memory: int) -> tuple[Acquisition, Result]:
+    started = time.perf_counter()
+    estimation = Estimation.fit(noisy, replace(options, gain=1.0), memory)
     estimate, report = estimation.in_memory(estimation.store), estimation.report()
     facts = {key: report[key] for key in ("levels", "along")}
     return Acquisition(estimate, noisy.layout), facts | {"seconds": time.perf_counter() - started}
 
 
 @cache
-def _warm_up(options: Options, ndim: int, memory: int) -> None:
+def _warm_up(options: Config, ndim: int, memory: int) -> None:
     """Load the method's code, so that its first trial is timed like the rest."""
     counts = np.random.default_rng(0).poisson(2.0, (16,) * ndim)
     _denoised(Acquisition(counts, Layout.of(counts.shape)), replace(options, along=None), memory)
 
 
 def _compare(
-    task: Comparing, source: Source, options: Options, dose: Dose, shown: bool, resources: Resources
+    task: Comparing, source: Source, options: Config, dose: Dose, shown: bool, resources: Resources
 ) -> Result:
     clean = loading.acquisition_of(task.reading.images(source.path, resources.memory)[0])
     Request(resources.memory).check_fits_whole(clean.layout.shape, 8)

@@ -11,19 +11,18 @@ from typing import Any
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.data.detector import DetectorOptions
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image, Mapped, Pending, Sink
 from skellamctl.data.record import Record
 from skellamctl.data.series import Series
 from skellamctl.execution.apply.cropping import part_of
+from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
-from skellamctl.execution.input.acquisition import Acquisition, Overlay
-from skellamctl.execution.options import Options
-from skellamctl.io import calibration_file, encoding, families
+from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.io import encoding, families
 from skellamctl.io.families import Format
-from skellamctl.io.request import split_hdu
 from skellamctl.jobs import loading
+from skellamctl.jobs.commands import acquiring
 from skellamctl.jobs.execution import batch
 from skellamctl.jobs.execution.job import Job, Resources, Result, Run, prefix_errors
 from skellamctl.jobs.loading import Reading
@@ -41,14 +40,8 @@ _AGAIN = "it was already denoised, and a second pass only blurs; start from the 
 
 @dataclass(frozen=True)
 class Denoising:
-    options: Options
+    config: Config
     reading: Reading
-    calibration: Path | None = None
-    dark: Path | None = None
-    mask: Path | None = None
-    exposure: Path | None = None
-    background: Path | None = None
-    bad_pixels: Path | None = None
     dtype: str | None = None
     uncertainty: str | None = None
     reference: Path | None = None
@@ -56,7 +49,7 @@ class Denoising:
 
     def fits_in(self, family: Format) -> bool:
         """Whether the input's format holds the output without loss."""
-        if self.options.crop and not family.croppable:
+        if self.config.crop and not family.croppable:
             return False
         if self.dtype is None or self.dtype.startswith("float"):
             return family.holds_floats or family.name == "DICOM"
@@ -79,40 +72,16 @@ class _Part:
         layer: Layer | None = None,
     ) -> None:
         image, place = images[number], (number, len(images))
-        if task.options.cfa:
-            image = replace(image, cfa=task.options.cfa.upper())
-        layout, record = loading.layout_of(image), image.record or Record("noisy")
-        files = (
-            ("mask", task.mask),
-            ("exposure", task.exposure),
-            ("dark frame", task.dark),
-            ("background", task.background),
-            ("bad-pixel map", task.bad_pixels),
-        )
-        overlays = (
-            loading.overlay(path, name, layout, place, resources.memory) for name, path in files
-        )
-        recorded = DetectorOptions(record.gain, record.offset, record.read_noise, "record")
-        if image.bin is not None:  # Events are photons.
-            recorded = DetectorOptions(1.0, 0.0, 0.0, "counts")
+        image = replace(image, cfa=task.config.cfa or image.cfa)
+        data, config = acquiring.acquire(image, place, task.config, resources.memory)
         share = 1 / place[1] / (1 + bool(task.uncertainty))
-        self.image, self.estimation = (
-            image,
-            layer
-            or Estimation.fit(
-                replace(
-                    Acquisition(image.pixels, layout, *overlays),
-                    flagged=Overlay.on(layout, image.flagged, "quality extension"),
-                ),
-                replace(
-                    task.options,
-                    detector=task.options.detector.over(recorded),
-                    cfa=image.cfa,
-                ),
-                resources.memory,
-                lambda done: resources.advanced(done * share),
-                resources.client,
-            ),
+        self.image = image
+        self.estimation = layer or Estimation.fit(
+            data,
+            config,
+            resources.memory,
+            lambda done: resources.advanced(done * share),
+            resources.client,
         )
         self.dtype = np.dtype(image.pixels.dtype if task.dtype == "same" else task.dtype or _FLOAT)
         self.dtype = np.dtype(np.uint8 if self.dtype == bool else self.dtype.newbyteorder("="))
@@ -300,8 +269,7 @@ def _checked_targets(
     inputs: Sequence[str], to: Destination, task: Denoising, references: list[Path], run: Run
 ) -> tuple[list[tuple[Target, Target | None]], list[Series]]:
     """Each input's output and uncertainty map, as the guard leaves them; and the series."""
-    maps = task.dark, task.mask, task.exposure, task.background, task.bad_pixels
-    helpers = [split_hdu(path)[0] for path in (task.calibration, *maps) if path]
+    helpers = acquiring.files_of(task.config)
     own = [*map(Path, filter(None, (to.output, task.uncertainty))), *run.reports, *helpers]
     found = discovery.find(inputs, ("_denoised", "_uncertainty"), own)
     found = naming.without_outputs(found, to, "denoised", task.fits_in)
@@ -311,8 +279,8 @@ def _checked_targets(
         floats, beside = replace(task, dtype=None), Destination(task.uncertainty)
         targets += naming.assign(sources, beside, single, "uncertainty", floats.fits_in)
     # Taken before any reading, so that an input that changes meanwhile is redone next time.
-    settings = replace(task, uncertainty=None, reference=None)
-    version = None if find_method(task.options.method).frozen else __version__
+    settings = replace(task, config=task.config.recorded, uncertainty=None, reference=None)
+    version = None if find_method(task.config.method).frozen else __version__
     made_from = {s: provenance_of(s.files, settings, version) for s in sources if not s.problem}
     series, by_path = find_series(sources, task.stack, task.reading), {s.path: s for s in sources}
     for members in ([by_path[path] for path in each.files] for each in series):
@@ -326,10 +294,7 @@ def _checked_targets(
 def denoise_files(
     inputs: Sequence[str], to: Destination, task: Denoising, run: Run
 ) -> list[Result]:
-    if task.calibration is not None:
-        with prefix_errors(str(task.calibration)):
-            known = task.options.detector.over(calibration_file.read(task.calibration)[0])
-        task = replace(task, options=replace(task.options, detector=known))
+    task = replace(task, config=acquiring.calibrated(task.config))
     references = discovery.References(task.reference) if task.reference else None
     clean = references.files if references else []
     targets, series = _checked_targets(inputs, to, task, clean, run)

@@ -1,0 +1,46 @@
+"""An image with the files that its options name: the calibration, the mask and the other maps."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from skellamctl.data.detector import DetectorOptions
+from skellamctl.data.image import Image
+from skellamctl.data.record import Record
+from skellamctl.execution.config import Config
+from skellamctl.execution.input.acquisition import Acquisition, Overlay
+from skellamctl.io import calibration_file
+from skellamctl.io.request import split_hdu
+from skellamctl.jobs import loading
+from skellamctl.jobs.execution.job import prefix_errors
+
+
+def files_of(config: Config) -> list[Path]:
+    """Those that a run reads besides its inputs, and so must not replace."""
+    named = config.calibration, *config.maps.values()
+    return [split_hdu(path)[0] for path in named if isinstance(path, Path)]
+
+
+def calibrated(config: Config) -> Config:
+    """With its calibration file read."""
+    if not isinstance(path := config.calibration, Path):
+        return config
+    with prefix_errors(str(path)):
+        return config.knowing(calibration_file.read(path)[0])
+
+
+def acquire(
+    image: Image, place: tuple[int, int], config: Config, memory: int
+) -> tuple[Acquisition, Config]:
+    """Image `place[0]` of a file's `place[1]`, and the options with what it says of itself."""
+    layout, record = loading.layout_of(image), image.record or Record("noisy")
+    overlays = (
+        loading.overlay(path, name, layout, place, memory) for name, path in config.maps.items()
+    )
+    flagged = Overlay.on(layout, image.flagged, "quality extension")
+    recorded = DetectorOptions(record.gain, record.offset, record.read_noise, "record")
+    if image.bin is not None:  # Events are photons.
+        recorded = DetectorOptions(1.0, 0.0, 0.0, "counts")
+    return (
+        replace(Acquisition(image.pixels, layout, *overlays), flagged=flagged),
+        replace(config, cfa=config.cfa or image.cfa).knowing(recorded),
+    )
