@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage
 
 from skellamctl import denoise, score
+from skellamctl.core.correlation import Correlation
 from skellamctl.methods import auto
 from skellamctl.methods.matching import filtering as matching
 from skellamctl.methods.matching import grouping
@@ -58,7 +59,9 @@ def test_the_noise_spectrum_is_that_of_blurred_noise(rng):
     noise /= noise.std()
     blocks = noise.reshape(-1, SIDE, 1024 // SIDE, SIDE).swapaxes(1, 2)
     power = np.square(fft.dctn(blocks, axes=(2, 3), norm="ortho")).mean((0, 1)).ravel()
-    expected = matching.noise_spectrum((0.0, float((noise[:, 1:] * noise[:, :-1]).mean())))
+    expected = matching.noise_spectrum(
+        Correlation.of_neighbours(0.0, float((noise[:, 1:] * noise[:, :-1]).mean()))
+    )
     np.testing.assert_allclose(expected, power, rtol=0.1, atol=0.06)
 
 
@@ -99,7 +102,12 @@ def test_the_rule_is_fitted_through_the_filter_that_is_shipped(rng):
 
     light = weave(70, 4)[:, :53]
     exposure = rng.uniform(0.3, 1, light.shape).astype(np.float32)
-    image = Counts(rng.poisson(light * exposure).astype(np.float32), exposure, 0.0, (0.1, 0.3))
+    image = Counts(
+        rng.poisson(light * exposure).astype(np.float32),
+        exposure,
+        0.0,
+        Correlation.of_neighbours(0.1, 0.3),
+    )
     pilot = light * rng.uniform(0.9, 1.1, light.shape).astype(np.float32)
     planes, shape = matching.planes(image, pilot), matching.noise_spectrum(image.correlation)
     case = fitting.Case(planes, grouping.groups(planes[0]), shape, *torch.zeros(2, *light.shape))

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 EDGES = np.array([0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2])
 BANDS = len(EDGES) - 1
 SHARES = np.outer(*[2 * np.diff(EDGES)] * 2)  # Of all frequencies, in each band.
+COLOURING_RADIUS = 16  # Pixels: enough to tell the coarsest band from the next.
+Separable = tuple[ArrayLike, ArrayLike]  # A kernel's taps along Y and along X.
 
 
 @cache
@@ -82,6 +84,28 @@ class Correlation:
             return 1.0
         rows, columns = (_band_energies(taps, taps) for taps in (along_y, along_x))
         return float(rows @ self.table @ columns / (rows.sum() * columns.sum()))
+
+    def inflations(self, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
+        """The same for each pair of a row of `along_y` and a row of `along_x`."""
+        if not self:
+            return np.ones((len(along_y), len(along_x)))
+        rows, columns = (
+            np.array([_band_energies(taps, taps) / np.square(taps).sum() for taps in kernels])
+            for kernels in (along_y, along_x)
+        )
+        return rows @ self.table @ columns.T
+
+    def covariance(self, first: Separable, second: Separable) -> float:
+        """Of the sums under two kernels of one shape, for pixels of unit variance."""
+        rows, columns = map(_band_energies, first, second)
+        return float(rows @ self.table @ columns)
+
+    @cached_property
+    def colouring(self) -> np.ndarray:
+        """A filter of unit energy that gives white noise this spectrum."""
+        side = 2 * COLOURING_RADIUS + 1
+        taps = np.fft.fftshift(np.fft.ifft2(np.sqrt(self.spectrum((side, side)))).real)
+        return (taps / np.linalg.norm(taps)).astype(np.float32)
 
     def inflation_of(self, kernel: np.ndarray) -> float:
         """The same for a 2-D kernel of any shape."""

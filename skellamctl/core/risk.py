@@ -8,11 +8,11 @@ from operator import add
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skellamctl.core.haar import cut, local_mean, mirror
+from skellamctl.core.correlation import COLOURING_RADIUS, WHITE, Correlation
+from skellamctl.core.haar import local_mean
 from skellamctl.runtime.jit import kernel
 
 Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
-Correlation = tuple[float, float]  # Of the noise in neighbouring pixels, along Y and along X.
 
 PROBE_SHARE = 0.1  # The variance of the probe, over that of the noise.
 _STEADY_ERROR = 0.25  # How far a good estimator's error is from its sensitivity, as a share.
@@ -105,7 +105,7 @@ def _photons(light: np.ndarray, rate: np.ndarray, read_variance: float) -> np.nd
 
 def probe(
     counts: np.ndarray,
-    correlation: Correlation = (0.0, 0.0),
+    correlation: Correlation = WHITE,
     origin: tuple[int, ...] | None = None,
     seed: int = 0,
     share: float = PROBE_SHARE,
@@ -124,19 +124,30 @@ def probe(
         light = np.ascontiguousarray(counts - read_variance, np.float32)
         counts = _photons(light.ravel(), local_mean(light, 2).ravel(), float(read_variance))
         counts = counts.reshape(light.shape)
+    margins = [0] * counts.ndim
+    if correlation and counts.ndim >= 2:
+        margins[-2:] = COLOURING_RADIUS, COLOURING_RADIUS
+        counts = np.pad(counts, [(margin, margin) for margin in margins], "symmetric")
     keys = np.full((), seed + 1, np.uint64)
-    for start, extent in zip(origin or (0,) * counts.ndim, counts.shape, strict=True):
-        keys = np.add.outer(keys * np.uint64(2_654_435_761), np.arange(extent, dtype=np.uint64))
-        keys += np.uint64(start)
-    noise = np.empty(counts.shape, np.float32)
+    for start, margin, extent in zip(
+        origin or (0,) * counts.ndim, margins, counts.shape, strict=True
+    ):
+        places = (start - margin + np.arange(extent)).astype(np.uint64)
+        keys = np.add.outer(keys * np.uint64(2_654_435_761), places)
+    noise: np.ndarray = np.empty(counts.shape, np.float32)
     steady = math.sqrt(share * read_variance)
     _thinning(counts.astype(np.float32).ravel(), keys.ravel(), share, steady, noise.reshape(-1))
-    if any(correlation) and counts.ndim >= 2:
-        noise = mirror(noise, 1)
-        for axis, rho in enumerate((*(0.0,) * (counts.ndim - 2), *correlation)):
-            side = rho / (1 + math.sqrt(max(1 - 2 * rho**2, 0)))  # Taps (side, 1, side) give rho.
-            flanks = cut(noise, axis, 0, -2) + cut(noise, axis, 2, None)
-            noise = (cut(noise, axis, 1, -1) + side * flanks) / math.sqrt(1 + 2 * side**2)
+    if any(margins):
+        from scipy import fft
+
+        # The wrapped part of a circular convolution is the margin, which is cut off.
+        size, cut = (
+            [fft.next_fast_len(n, real=True) for n in noise.shape[-2:]],
+            2 * COLOURING_RADIUS,
+        )
+        spectrum = fft.rfft2(noise, size) * fft.rfft2(correlation.colouring, size)
+        coloured = fft.irfft2(spectrum, size)[..., cut : noise.shape[-2], cut : noise.shape[-1]]
+        return np.ascontiguousarray(coloured)
     return noise
 
 

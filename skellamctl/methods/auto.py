@@ -28,7 +28,7 @@ def matcher(binning: int) -> Candidate:
 
 def _matchers(tuner: Tuner, photons: float, settings: Settings, doubted: bool) -> list[Candidate]:
     """In bins matching costs little, and so is always done."""
-    if max(settings.correlation) > _WIDE_NOISE:
+    if max(settings.correlation.neighbours) > _WIDE_NOISE:
         return []
     bins = learned.matching_bins(photons, settings)
     binned, fine = [matcher(binning) for binning in bins if binning > 1], matcher(1)

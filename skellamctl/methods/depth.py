@@ -39,7 +39,7 @@ _BYTES_PER_VOXEL = 32  # Of a block, at the peak.
 def _slice(seen: Observation, axis: int, index: int) -> Observation:
     part = part_of(seen, (*(slice(None),) * axis, index))
     # Nothing is known of the noise's correlation between planes.
-    correlation = (0.0, seen.correlation[2 - axis]) if axis else seen.correlation
+    correlation = seen.correlation.of_line(2 - axis) if axis else seen.correlation
     return replace(part, counts=np.ascontiguousarray(part.counts), correlation=correlation)
 
 

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import Haar
-from skellamctl.core.risk import Correlation, probe
+from skellamctl.core.risk import probe
 from skellamctl.data.image import Shape
 from skellamctl.methods.cube import Cube, Rates
 from skellamctl.noise.observation import Observation
@@ -65,7 +66,7 @@ class Settings:
     levels: int | None = None
     prior: float = 1.0  # The generalised Gaussian's exponent.
     transform: str = "undecimated"
-    correlation: Correlation = (0.0, 0.0)
+    correlation: Correlation = WHITE
     colour: bool = False  # The first axis is red, green and blue.
     axes: str = ""  # A letter for each axis of `shape`; "" for planes in an unnamed stack.
     in_bulk: bool = False  # For each of a stack's many planes, where speed counts for more.

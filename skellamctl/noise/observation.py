@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import local_mean
-from skellamctl.core.risk import Correlation
 from skellamctl.noise import exposure
 from skellamctl.runtime.workspace import Workspace
 
@@ -31,10 +31,12 @@ class Observation:
     weight: np.ndarray | None = None  # Exposure, from 0 (missing) to 1; None if all are 1.
     read_variance: Level = 0.0
     background: Level = 0.0
-    correlation: Correlation = (0.0, 0.0)
+    correlation: Correlation = WHITE
     # Where those are maps: their typical sum, the same in every tile of an image.
     typical_floor: float | None = None
     colour: bool = False  # The first axis is red, green and blue.
+    tail: float = 0.0  # The photon noise's third cumulant is (1 + tail) times its variance.
+    lag: int = 0  # Planes along the first axis that are up to this many apart share noise.
 
     @property
     def floor(self) -> Level:

@@ -129,11 +129,10 @@ def noise_passed(
 def passed_over(seen: Observation, rate: np.ndarray) -> np.ndarray:
     """The squared error that a plane's counts show beyond chance, as at a faint star."""
     residual, found = seen.counts - seen.mean(rate), np.zeros_like(rate)
-    along_y, along_x = (1 + 2 * rho for rho in seen.correlation)
     for levels, chance in _CHANCE.items():
         pixels, squared = window_pixels(levels), np.square(local_mean(residual, levels))
         level = np.maximum(local_mean(seen.expected(rate), levels), 0) + 1 / pixels
-        score = squared * pixels / (level * along_y * along_x)
+        score = squared * pixels / (level * seen.correlation.of_box(round(pixels**0.5)))
         exposure = 1.0 if seen.weight is None else local_mean(seen.weight, levels) + 1e-6
         found = np.maximum(found, np.clip(score - chance, 0, 1) * squared / exposure**2)
     return found

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skellamctl.core.risk import Correlation
+from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.data.detector import Detector
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Window
@@ -55,9 +55,9 @@ def correlation_of(
     data: Acquisition, detectors: Sequence[Detector], along: tuple[int, ...], window: Window
 ) -> Correlation:
     if data.layout.names(along[-2:]) != "YX":
-        return 0.0, 0.0
+        return WHITE
     own = [detector.correlation for detector in _detectors_in(data, detectors, window)]
-    return sum(y for y, _ in own) / len(own), sum(x for _, x in own) / len(own)
+    return Correlation.of_neighbours(*np.mean(own, axis=0).tolist())
 
 
 def _with_background(

@@ -57,6 +57,7 @@ def _summed(seen: Observation, group: Group, brightness: np.ndarray) -> Observat
         read_variance=total(seen.read_variance),
         background=total(seen.background),
         correlation=seen.correlation,
+        tail=seen.tail,
         typical_floor=seen.typical_floor and seen.typical_floor * len(group),
     )
     if seen.weight is None:

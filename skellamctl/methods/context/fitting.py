@@ -1,7 +1,6 @@
 """context: training-free shrinkage that uses neighbours, parents, edges and repeats."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +26,6 @@ _EMPTY_BLOCK = 1.5  # Photons.
 _DOUBT = 8.0  # The gates know no error of their own; this many times the noise bounds it.
 _MATCHING_SHARES = {1: 0.6, 2: 0.24, 4: 0.16}  # By its binning.
 _FEW_PHOTONS = 0.5  # A pixel: in fewer the matches follow the noise, and mottle a dark sky.
-_WIDE_NOISE, _LEAST_SAY = 0.6, 0.03  # A correlation, and what the risk then counts for.
 _COARSEST_PHOTONS = 300  # Blocks that hold this many are left to the data.
 
 
@@ -95,10 +93,7 @@ def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate
 
 def refiner(binning: int, settings: Settings) -> Candidate:
     share = _MATCHING_SHARES[binning]
-    usual = Candidate("matching", _matched, matching.FOOTPRINT, 0, share, binning)
-    # The probe is correlated only between neighbours, so it overrates matching on wider noise.
-    say = max(1 - max(settings.correlation) / _WIDE_NOISE, _LEAST_SAY)
-    return replace(usual, spread=say * usual.spread)
+    return Candidate("matching", _matched, matching.FOOTPRINT, 0, share, binning)
 
 
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:

@@ -9,14 +9,15 @@ minimises the whole image's risk.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import add
 
 import numpy as np
 
+from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.fused import Offsets, analyse, corner_offsets, next_sums
 from skellamctl.core.haar import centre, mirror
-from skellamctl.core.risk import PROBE_SHARE, Correlation, WeightSystem
+from skellamctl.core.risk import PROBE_SHARE, WeightSystem
 from skellamctl.runtime.jit import kernel
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import Footprint
@@ -36,6 +37,7 @@ _DEFAULT = np.array(
 )
 _ROWS = 1 + _DEFAULT.shape[1]  # The first removes what is doubtful, and has weight 1.
 _SPREAD = 0.5
+_LEAST_INFLATION = 0.03  # A weaker band's power is too uncertain to trust.
 _TILE_PIXELS = 560**2
 BYTES_PER_THREAD = 125 * _TILE_PIXELS
 
@@ -137,12 +139,11 @@ def _scatter(rows: np.ndarray, offsets: Offsets, band: int, out: np.ndarray) -> 
                 target[i] += tap * here[i] + second * before[i]
 
 
-def _noise_factor(level: int, band: int, ndim: int, correlation: Correlation) -> float:
-    """How much correlated neighbours raise or lower a band's variance."""
-    span, factor = 2 ** (level + 1), 1.0
-    for bit, rho in zip(range(ndim), reversed(correlation), strict=False):
-        factor *= max(1 + 2 * rho * (span - (3 if band >> bit & 1 else 1)) / span, 0.1)
-    return factor
+@lru_cache(maxsize=256)
+def _noise_factor(level: int, band: int, correlation: Correlation) -> float:
+    """How much correlated noise raises or lowers a band's variance."""
+    along_x, along_y = (np.repeat([1, -1 if band >> bit & 1 else 1], 2**level) for bit in (0, 1))
+    return max(correlation.inflation(along_y, along_x), _LEAST_INFLATION)
 
 
 @dataclass(frozen=True)
@@ -150,12 +151,12 @@ class Gating:
     """The fitted estimator. With `signed`, the coarsest sums are shrunk as well."""
 
     weights: np.ndarray  # (levels, candidates)
-    correlation: Correlation = (0.0, 0.0)
+    correlation: Correlation = WHITE
     signed: bool = False
 
     @classmethod
     def untuned(
-        cls, levels: int, correlation: Correlation = (0.0, 0.0), signed: bool = False
+        cls, levels: int, correlation: Correlation = WHITE, signed: bool = False
     ) -> "Gating":
         return cls(_DEFAULT[np.minimum(np.arange(levels), len(_DEFAULT) - 1)], correlation, signed)
 
@@ -195,7 +196,7 @@ class Gating:
             near_noise = smooth(noise, step) + np.float32(1e-6)
             for band in range(0 if self.signed and level == levels - 1 else 1, len(bands)):
                 y = bands[band]
-                factor = _noise_factor(level, band, len(shape), self.correlation)
+                factor = _noise_factor(level, band, self.correlation)
                 near = smooth(y * y, step) / (factor * near_noise)
                 wide = smooth(near, 2 * step)
                 # A parent's block is centred on its child's, half a child's block further back.

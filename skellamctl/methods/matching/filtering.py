@@ -6,14 +6,14 @@ is done on twice the pilot's root, where the noise has one size in bright and in
 """
 
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, lru_cache, partial, reduce
 from importlib import resources
 
 import numpy as np
 
+from skellamctl.core.correlation import Correlation
 from skellamctl.core.cosines import block_cosines
 from skellamctl.core.haar import cut, local_mean
-from skellamctl.core.risk import Correlation
 from skellamctl.methods.interface import Estimate
 from skellamctl.methods.matching import grouping
 from skellamctl.methods.matching.grouping import GROUP, MARGIN, SEARCH, SIDE, STEP
@@ -28,7 +28,7 @@ TAPER = np.kaiser(SIDE, 2).astype(np.float32)
 _STRIP = 8 * STEP  # Rows of pixels to a task.
 _BATCH = 32  # Groups filtered at a time: they stay in the cache.
 _BLACK = 0.25  # Photons, under the root: keeps a lone photon in the black from counting for much.
-_LEAST_NOISE = 0.1  # No real noise dies away as a Gaussian does.
+_LEAST_NOISE = 0.03  # Of the mean power: a weaker band's is too uncertain to trust.
 _CAUTION = 2.0  # The pilot holds some of this same noise, so trust its spectrum less.
 # Tiles start where strips do, so that sums are taken in one order and agree to the last bit.
 FOOTPRINT = Footprint((2 * SEARCH + SIDE + STEP,) * 2, (_STRIP, 2 * STEP))
@@ -89,11 +89,10 @@ def spectra(image: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return values.reshape(GROUP, AREA, -1)
 
 
+@lru_cache(maxsize=16)
 def noise_spectrum(correlation: Correlation) -> np.ndarray:
-    """Over a patch's cosines, with a mean of 1: that of white noise under a Gaussian blur."""
-    lags, basis = np.subtract.outer(*[np.arange(SIDE)] * 2), bases()[0]
-    lines = [np.diag(basis @ rho ** np.square(lags) @ basis.T) for rho in correlation]
-    spectrum = np.maximum(np.outer(*lines), _LEAST_NOISE).ravel()
+    """The noise's variance in each of a patch's cosines, with a mean of 1."""
+    spectrum = np.maximum(correlation.inflations(*bases()[:2]), _LEAST_NOISE).ravel()
     return (spectrum / spectrum.mean()).astype(np.float32)
 
 

@@ -42,7 +42,7 @@ def _run(
         "floor": [[image.floor]],
     }
     feed = {name: np.ascontiguousarray(a, np.float32)[None, None] for name, a in inputs.items()}
-    feed["correlation"] = np.array(image.correlation, np.float32).reshape(1, 2, 1, 1)
+    feed["correlation"] = np.array(image.correlation.neighbours, np.float32).reshape(1, 2, 1, 1)
     with _one_at_a_time:
         session = _session(device)
     options = devices.runtime().RunOptions()

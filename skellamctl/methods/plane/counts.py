@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from skellamctl.core.binning import bin_sums
+from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import local_mean
-from skellamctl.core.risk import Correlation
 from skellamctl.noise.observation import ROUGH_LEVELS, Observation
 
 REACH = 2**ROUGH_LEVELS - 1
@@ -19,11 +19,12 @@ class Counts:
     values: np.ndarray
     exposure: np.ndarray | None = None  # None where it is 1 throughout.
     floor: float = 0.0  # The part of the rate that stands for read noise and background.
-    correlation: Correlation = (0.0, 0.0)
+    correlation: Correlation = WHITE
+    tail: float = 0.0
 
     @classmethod
     def of(cls, seen: Observation) -> Self:
-        return cls(*seen.as_poisson(), float(np.mean(seen.floor)), seen.correlation)
+        return cls(*seen.as_poisson(), float(np.mean(seen.floor)), seen.correlation, seen.tail)
 
     @property
     def full_exposure(self) -> np.ndarray:
@@ -55,21 +56,19 @@ class Counts:
             for image in (self.values, self.exposure)
         )
         assert values is not None
-        return replace(self, values=values, exposure=exposure, correlation=self.correlation[::-1])
+        return replace(
+            self, values=values, exposure=exposure, correlation=self.correlation.transposed()
+        )
 
     def binned(self, factor: int) -> tuple[Self, float]:
         """In square bins; and their rate over the sum of their pixels' rates."""
-        # Only a bin's rim is correlated with its neighbours, but its variance grows.
-        inner = 1 - 1 / factor
-        along_y, along_x = (1 + 2 * inner * rho for rho in self.correlation)
-        scale = 1 / (along_y * along_x)
-        rho_y, rho_x = self.correlation
+        scale = 1 / self.correlation.of_box(factor)  # So that the bins' variance is their mean.
         binned = replace(
             self,
             values=scale * bin_sums(self.values, factor),
             exposure=None if self.exposure is None else bin_sums(self.exposure, factor) / factor**2,
             floor=scale * factor**2 * self.floor,
-            correlation=(rho_y / (factor * along_y), rho_x / (factor * along_x)),
+            correlation=self.correlation.binned(factor),
         )
         return binned, scale
 

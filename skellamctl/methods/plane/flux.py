@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from skellamctl.core import fused
+from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import box_sums, mirror
-from skellamctl.core.risk import Correlation
 from skellamctl.methods.plane.counts import TINY, Counts
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
@@ -48,13 +48,13 @@ def _with_flux(
 
 
 def reconcile(
-    counts: np.ndarray, estimate: np.ndarray, levels: int, correlation: Correlation = (0.0, 0.0)
+    counts: np.ndarray, estimate: np.ndarray, levels: int, correlation: Correlation = WHITE
 ) -> np.ndarray:
     """`estimate`, with the counts' own flux in every block of ``2 ** levels`` pixels.
 
     Any Haar detail that the counts contradict is taken from them, and nothing is negative.
     """
-    surprise = _SURPRISE * (1 + 2 * correlation[0]) * (1 + 2 * correlation[1])
+    surprise = _SURPRISE * correlation.of_box(2**levels)
     rules = [fused.LevelRule(fused.GUIDED, np.full((7, 3), surprise, np.float32))] * levels
     return Workspace().blockwise(
         lambda data, guide: fused.shrink(data, rules, guide),

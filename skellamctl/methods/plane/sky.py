@@ -46,7 +46,6 @@ def rising(ratio: np.ndarray) -> np.ndarray:
 def weighted_mean(image: Counts, weight: np.ndarray | float = 1.0) -> np.ndarray:
     """The rate, as a mean over the widest surroundings that narrower ones do not contradict."""
     photons, exposure = image.values * weight, image.full_exposure * weight
-    excess = (1 + 2 * image.correlation[0]) * (1 + 2 * image.correlation[1])
     rate = None
     for levels in range(_WIDEST, 0, -1):
         exposed = local_mean(exposure, levels)
@@ -54,7 +53,9 @@ def weighted_mean(image: Counts, weight: np.ndarray | float = 1.0) -> np.ndarray
         if rate is not None:
             deviance = own * (np.log(own + TINY) - np.log(rate + TINY)) - own + rate
             score = 2 * window_pixels(levels) * exposed * deviance
-            own = rate + (own - rate) * rising(score / (_CERTAIN * excess))
+            own = rate + (own - rate) * rising(
+                score / (_CERTAIN * image.correlation.of_box(2**levels))
+            )
         rate = own
     return np.asarray(rate)
 

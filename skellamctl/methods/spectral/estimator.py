@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from skellamctl.core.risk import Correlation
+from skellamctl.core.correlation import Correlation
 from skellamctl.data.image import Shape, Window
 from skellamctl.methods.cube import Cube, Rates
 from skellamctl.methods.interface import Estimate, Estimator
@@ -31,6 +31,7 @@ class Projection:
     basis: Basis
     levels: Levels
     correlation: Correlation
+    tail: float = 0.0
 
     def scaled_down(self, factor: float) -> "Projection":
         """For a thinned copy of the cube."""
@@ -62,7 +63,7 @@ class Projection:
     def summed(self, planes: np.ndarray) -> Observation:
         """The sum over the channels, which is a Poisson image too."""
         counts, weight, known, read = planes[:_PLAIN_SUMS]
-        seen = Observation(counts, correlation=self.correlation)
+        seen = Observation(counts, correlation=self.correlation, tail=self.tail)
         if not np.allclose(weight, 1):
             seen = replace(seen, weight=np.minimum(weight, 1))
         if known.any() or not np.allclose(read, read.max()):
@@ -99,11 +100,9 @@ class _Model:
         return self.projection.levels.rate(model)
 
     def reconciled(self, rate: np.ndarray, seen: Observation) -> np.ndarray:
-        along_y, along_x = (1 + 2 * rho for rho in self.projection.correlation)
+        inflation = max(self.projection.correlation.of_box(8), 1)
         expected = seen.expected(rate)
-        better = surprises.reconciled(
-            seen.variance, expected, surprises.DEVIANCE * along_y * along_x
-        )
+        better = surprises.reconciled(seen.variance, expected, surprises.DEVIANCE * inflation)
         if better is expected:
             return rate
         light = better - np.asarray(seen.read_variance + seen.background, np.float32)

@@ -50,7 +50,8 @@ def _thinned(cube: Cube) -> Cube:
 def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
     seen = survey(cubes)
     basis = find_basis(seen)
-    projection = Projection(basis, seen.levels, settings.correlation)
+    tail = cubes[0].read((slice(0, 1),) * 2).tail
+    projection = Projection(basis, seen.levels, settings.correlation, tail)
     patches = [cubes[0].part(window) for window in _patches(seen, settings.shape)]
     del seen
 

@@ -12,8 +12,9 @@ from operator import add
 import numpy as np
 
 from skellamctl.core.binning import halved, unbin
+from skellamctl.core.correlation import Correlation
 from skellamctl.core.ratios import blur, pooled_ratio, pyramid, sums_among_the_like
-from skellamctl.core.risk import PROBE_SHARE, Correlation, WeightSystem
+from skellamctl.core.risk import PROBE_SHARE, WeightSystem
 from skellamctl.methods.context.gating import Gating
 from skellamctl.methods.interface import Estimator
 from skellamctl.methods.spectral.basis import Basis

@@ -1,11 +1,12 @@
 """Tells where a residual holds more than noise, scale by scale, in a Laplacian pyramid."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 
-from skellamctl.core.risk import Correlation
+from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.methods.time.photons import TINY, Photons
 from skellamctl.methods.time.resampling import enlarge, halve
 
@@ -21,6 +22,7 @@ _PLAIN_DETAIL = 10.0  # Times the noise: stronger detail gets no more say in a r
 _OUTLIER = 12.0  # Times the noise: a misfit that needs no regression to be found.
 _WELL_SEEN = 0.8  # Of the pixels round a coefficient.
 _STRAYING = 1.3  # A factor: one estimate's detail on the other's level may lie beyond both.
+_LEAST_INFLATION = 0.1  # A weaker band's power is too uncertain to trust.
 _SURE = 3.0  # Standard deviations.
 _SLIGHT = 5e-4  # Of the noise's energy: a tenth of what the best pooling leaves.
 _FAINT_SPOT = 9.0  # The chi-square of a change within 8x8 pixels.
@@ -39,29 +41,49 @@ def _split(images: np.ndarray, count: int) -> list[np.ndarray]:
     return [*bands, images]
 
 
-@lru_cache(maxsize=16)
-def _line_moments(length: int, rho: float) -> list[np.ndarray]:
-    """Per band and place on a line of unit noise: the moments of a level and its smoothed self."""
-    taps, moments = np.eye(length, dtype=np.float32)[:, None], []
+def _line_kernels(length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Per band, as (pixels, places) on a line: the taps of a level and of its smoothed self."""
+    taps = np.eye(length, dtype=np.float32)[:, None]
     for _ in range(_BANDS):
-        fine, smooth = taps[:, 0], _doubled(halve(taps), taps)[:, 0]
-        pairs = (fine, fine), (fine, smooth), (smooth, smooth)
-        products = [
-            (a * b).sum(0) + rho * (a[1:] * b[:-1] + a[:-1] * b[1:]).sum(0) for a, b in pairs
-        ]
-        moments.append(np.array(products))
+        yield taps[:, 0], _doubled(halve(taps), taps)[:, 0]
         taps = halve(taps)
-    return moments
+
+
+@lru_cache(maxsize=16)
+def _line_moments(length: int) -> list[np.ndarray]:
+    """Per band and place: the products of those two, on a line of white noise."""
+    return [
+        np.array([(a * b).sum(0) for a, b in ((fine, fine), (fine, smooth), (smooth, smooth))])
+        for fine, smooth in _line_kernels(length)
+    ]
+
+
+@lru_cache(maxsize=4)
+def _inflations(correlation: Correlation) -> list[float]:
+    """Each band's variance over that of white noise."""
+    if not correlation:
+        return [1.0] * _BANDS
+    found = []
+    for kernels in _line_kernels(2 ** (_BANDS + 2)):
+        fine, smooth = ((taps[:, taps.shape[1] // 2],) * 2 for taps in kernels)
+        coloured, white = (
+            c.covariance(fine, fine) - 2 * c.covariance(fine, smooth) + c.covariance(smooth, smooth)
+            for c in (correlation, WHITE)
+        )
+        found.append(max(coloured / white, _LEAST_INFLATION))
+    return found
 
 
 @lru_cache(maxsize=4)
 def _noise_gains(rows: int, columns: int, correlation: Correlation) -> list[np.ndarray]:
     """Each band's variance, at half its resolution, for pixels of unit variance."""
-    lines = _line_moments(rows, correlation[0]), _line_moments(columns, correlation[1])
     signs = np.array([1, -2, 1], np.float32)
-    gains = [(y.T * signs) @ x for y, x in zip(*lines, strict=True)]
-    # A correlation near its limit would leave the finest band no noise at all.
-    return [halve(np.maximum(gain, 0.1 / 4**band)[None]) for band, gain in enumerate(gains)]
+    gains = [(y.T * signs) @ x for y, x in zip(*map(_line_moments, (rows, columns)), strict=True)]
+    # A band of a single coefficient is empty, but is divided by its noise all the same.
+    return [
+        inflation * halve(np.maximum(gain, 0.1 / 4**band)[None])
+        for band, (gain, inflation) in enumerate(zip(gains, _inflations(correlation), strict=True))
+    ]
 
 
 def _excess(energy: np.ndarray, noise: np.ndarray) -> np.ndarray:

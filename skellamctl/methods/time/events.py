@@ -12,8 +12,8 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import ndimage
 
+from skellamctl.core.correlation import Correlation
 from skellamctl.core.cosines import cosines
-from skellamctl.core.risk import Correlation
 from skellamctl.methods.time.traces import denoise_trace
 from skellamctl.runtime.threads import parallel_map
 
@@ -36,12 +36,9 @@ _FAINT = 1.5  # Local energy of a coefficient, over the noise, from which a foot
 @lru_cache(maxsize=16)
 def _smooth_basis(shape: tuple[int, int], correlation: Correlation) -> np.ndarray:
     """Rows that take a flattened patch to its slow waves, each with noise of unit variance."""
-    lines = []
-    for side, rho in zip(shape, correlation, strict=True):
-        waves = cosines(side)[:_SMOOTH_WAVES]
-        variance = 1 + 2 * rho * (waves[:, 1:] * waves[:, :-1]).sum(1, keepdims=True)
-        lines.append(waves / np.sqrt(np.maximum(variance, 0.1)))
-    return np.kron(*lines).astype(np.float32)
+    lines = [cosines(side)[:_SMOOTH_WAVES] for side in shape]
+    variance = np.maximum(correlation.inflations(*lines), 0.1).reshape(-1, 1)
+    return (np.kron(*lines) / np.sqrt(variance)).astype(np.float32)
 
 
 def _waves(patches: np.ndarray, correlation: Correlation) -> Iterator[tuple[int, np.ndarray]]:

@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 from scipy import fft, ndimage
 
-from skellamctl.core.risk import Correlation
+from skellamctl.core.correlation import Correlation
 from skellamctl.methods.time import change, flow, resampling
 from skellamctl.methods.time.flow import CELL
 from skellamctl.methods.time.photons import TINY, Photons
@@ -131,7 +131,7 @@ def _jump(first: View, second: np.ndarray, spread: float) -> tuple[int, int]:
 
 def noise_spread(correlation: Correlation) -> float:
     """How much more a sum of many pixels varies than it would if they were independent."""
-    return max((1 + 2 * correlation[0]) * (1 + 2 * correlation[1]), 1)
+    return max(correlation.of_box(2 * CELL), 1)
 
 
 def _pair_moments(first: View, second: View, link: np.ndarray, spread: float) -> np.ndarray:

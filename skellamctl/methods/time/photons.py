@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skellamctl.core.risk import Correlation
 from skellamctl.methods.time import resampling
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.jit import kernel
@@ -23,7 +22,8 @@ def part_of(observation: Observation, index: int | tuple[slice | int, ...]) -> O
         for name, value in vars(observation).items()
         if isinstance(value, np.ndarray) and value.ndim
     }
-    return replace(observation, **maps)  # type: ignore[arg-type]
+    keeps_first_axis = isinstance(index, tuple) and isinstance(index[0], slice)
+    return replace(observation, lag=observation.lag * keeps_first_axis, **maps)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -78,18 +78,16 @@ class Photons:
         # One photon more in each keeps the ratio of next to nothing near 1.
         return (max(float(self.light.sum(dtype=float)), 0) + 1) / (max(expected, 0) + 1)
 
-    def observation(
-        self, shape: tuple[int, ...], correlation: Correlation
-    ) -> tuple[Observation, float]:
-        """For an estimator, whose rate is then that of so many frames."""
+    def observation(self, shape: tuple[int, ...], like: Observation) -> tuple[Observation, float]:
+        """For an estimator, whose rate is then that of so many frames of `like`."""
         light, exposure, floor = self.layers.reshape(3, *shape)
         frames = max(float(exposure.max()), float(TINY))
         weight = None if exposure.min() > 0.999 * frames else exposure / np.float32(frames)
+        seen = Observation(light, weight, correlation=like.correlation, tail=like.tail)
         if np.ptp(floor) <= 1e-3 * floor.max():
-            return Observation(light, weight, float(floor.mean()), correlation=correlation), frames
+            return replace(seen, read_variance=float(floor.mean())), frames
         typical = frames * float(np.median(floor[exposure > 0] / exposure[exposure > 0]))
-        seen = Observation(light, weight, floor, correlation=correlation, typical_floor=typical)
-        return seen, frames
+        return replace(seen, read_variance=floor, typical_floor=typical), frames
 
 
 @kernel

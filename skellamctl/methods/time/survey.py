@@ -71,7 +71,7 @@ def survey(sample: Sample) -> Survey:
             light = np.maximum(rate, 0).sum(0) + 1e-9
             terms = 1, trust, trust * y, trust * x, trust * (y * y + x * x)
             sums += [(light * term).sum(dtype=float) for term in terms]
-        totals.append(_total(frames).observation(seen.counts.shape[1:], seen.correlation)[0])
+        totals.append(_total(frames).observation(seen.counts.shape[1:], seen)[0])
         detail = np.sqrt(np.maximum([*map(frames.alone, range(len(seen.counts)))], 0), dtype=float)
         detail -= ndimage.uniform_filter(detail, _SHADING, axes=(-2, -1))
         shared += float((detail[1:] * detail[:-1]).sum())

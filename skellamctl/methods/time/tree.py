@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from skellamctl.core.risk import Correlation
+from skellamctl.core.correlation import Correlation
 from skellamctl.methods.interface import Estimator
 from skellamctl.methods.time import change, flow, motion, resampling
 from skellamctl.methods.time.motion import View
@@ -62,7 +62,7 @@ class Footage:
         if not total.exposure.any():
             return np.zeros_like(total.light)
         shape = (*self.seen.counts.shape[1:-2], *total.light.shape[1:])
-        seen, frames = total.observation(shape, self.seen.correlation)
+        seen, frames = total.observation(shape, self.seen)
         estimator = self.thorough if thorough else self.quick
         return _piled(estimator(seen, self.workspace).rate / np.float32(frames))
 

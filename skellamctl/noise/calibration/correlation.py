@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 
 from skellamctl.core.cosines import cosines
-from skellamctl.core.risk import Correlation
 from skellamctl.noise.calibration.blocks import Blocks, band_means, block_points
 from skellamctl.noise.calibration.points import NoisePoints
 
+Correlation = tuple[float, float]  # Of neighbours' noise, along Y and along X.
 STRONG = 0.25  # Along both axes: more than any texture leaves in an image's calmest blocks.
 _WEAK = 0.02  # Less costs nothing if it is ignored.
 _STRONGEST = 0.9  # That the estimators are made for.

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skellamctl.core.risk import Correlation
 from skellamctl.data.detector import Detector
 from skellamctl.noise.calibration import checking, frames, line
 from skellamctl.noise.calibration.blocks import (
@@ -24,6 +23,7 @@ from skellamctl.noise.calibration.blocks import (
 from skellamctl.noise.calibration.checking import Verdict, explained_share
 from skellamctl.noise.calibration.correlation import (
     STRONG,
+    Correlation,
     measure_resampled,
     neighbour_correlation,
 )
