@@ -62,6 +62,8 @@ def test_the_noise_spectrum_is_that_of_blurred_noise(rng):
     expected = matching.noise_spectrum(
         Correlation.of_neighbours(0.0, float((noise[:, 1:] * noise[:, :-1]).mean()))
     )
+    # The model is even within bands, which are up to four cosines wide.
+    expected, power = (each.reshape(-1, 4).mean(1) for each in (expected, power))
     np.testing.assert_allclose(expected, power, rtol=0.1, atol=0.06)
 
 
