@@ -126,3 +126,44 @@ library.error("noise", exc_info=ValueError())
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+# The command, with something done to it each time that a file has been read.
+MEDDLING = """
+import os, signal, sys
+from skellamctl import io
+from skellamctl.cli.main import run
+
+class Dying:
+    def __del__(self):  # Python drops any exception here, as it does in h5py's callbacks.
+        signal.raise_signal(getattr(signal, os.environ["HOW"]))
+
+def read(*arguments, read=io.read):
+    {}
+    return read(*arguments)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+io.read = read
+run()
+"""
+
+
+def meddled(action, line, **environment):
+    words = [sys.executable, "-c", MEDDLING.format(action), *line.split()]
+    return subprocess.run(words, capture_output=True, text=True, env=os.environ | environment)
+
+
+def test_what_a_library_prints_stays_out_of_the_json(cli, counts):
+    np.save("a.npy", counts)
+    action = "print('chatter'); os.write(1, b'native')"
+    quiet, verbose = (meddled(action, f"score a.npy a.npy --json {flag}") for flag in ("-q", "-v"))
+    assert all(json.loads(done.stdout)["results"][0]["mse"] == 0 for done in (quiet, verbose))
+    assert quiet.stderr == "" and "chatter" in verbose.stderr
+
+
+@pytest.mark.parametrize(("how", "code"), [("SIGINT", 130), ("SIGTERM", 143)])
+def test_a_signal_that_lands_in_a_destructor_still_stops_the_run(how, code, cli, counts):
+    np.save("a.npy", counts)
+    done = meddled("Dying()", "denoise a.npy -m sh -o b.h5", HOW=how)
+    assert (done.returncode, os.listdir()) == (code, ["a.npy"])
+    assert "Traceback" not in done.stderr

@@ -3,13 +3,12 @@
 import errno
 import gc
 import os
-import signal
 import sys
 
 import click
 
 from skellamctl import __version__
-from skellamctl.cli import streams
+from skellamctl.cli import interrupts, streams
 from skellamctl.cli.calibrate import calibrate
 from skellamctl.cli.compare import compare
 from skellamctl.cli.denoise import denoise
@@ -44,8 +43,7 @@ def run() -> None:
         "VECLIB_MAXIMUM_THREADS",
     ):
         os.environ[name] = "1"
-    # As an exception, so that half-written outputs are removed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    interrupts.listen()
     gc.set_threshold(100_000)  # Loading the libraries makes many objects, and no garbage.
     try:
         main(prog_name="skellamctl")

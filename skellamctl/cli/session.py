@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from skellamctl.cli import streams
+from skellamctl.cli import interrupts, streams
 from skellamctl.data.errors import SkellamError
 from skellamctl.execution.config import OPTIONS, Config
 
@@ -78,7 +78,7 @@ class Session:
     ) -> None:
         from skellamctl.jobs.execution.job import Run
 
-        self._as_json, self._quiet = as_json, quiet
+        self._as_json, self._quiet, self._verbose = as_json, quiet, verbose
         self._listed = float("inf") if verbose else _LISTED_FILES
         self._bar: Any = None
         self._done, self._said, self._lock = 0, Counter[str](), threading.Lock()
@@ -109,6 +109,7 @@ class Session:
             self._bar = tqdm(total=count, bar_format=_BAR, leave=False)
 
     def _advance(self, share: float) -> None:
+        interrupts.check()
         if self._bar is not None:
             with self._lock:
                 self._bar.update(min(share, self._done + 1 - self._bar.n))
@@ -143,16 +144,19 @@ class Session:
 
         try:
             try:
-                outcome = work(self._run)
+                with streams.output_reserved(shown=self._verbose > 0):
+                    outcome = work(self._run)
             finally:
                 if self._bar is not None:
                     self._bar.close()
+                interrupts.check()
             found = (
                 report.Report(command, *outcome)
                 if isinstance(outcome, tuple)
                 else report.Report(command, outcome)
             )
             saved = [self._save(path, found) for path in self._run.reports]
+            interrupts.check()
             self._show(found)
         except SkellamError as error:
             self._say("Error:", "red", str(error))

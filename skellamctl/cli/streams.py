@@ -2,7 +2,8 @@
 
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 import click
@@ -14,6 +15,30 @@ def discard(stream: TextIO) -> None:
     """Send the rest nowhere, or Python would fail again as it flushes on the way out."""
     with suppress(OSError, ValueError), open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
+
+
+@contextmanager
+def output_reserved(shown: bool) -> Iterator[None]:
+    """Standard output is for results. What libraries print goes to standard error, if `shown`."""
+    try:
+        sys.stdout.flush()
+        number = sys.stdout.fileno()
+        kept = os.dup(number)
+    except (AttributeError, OSError, ValueError):  # It is closed, or no file.
+        kept = None
+    if kept is None:
+        yield
+        return
+    discard(sys.stdout)
+    if shown and sys.stderr:
+        os.dup2(sys.stderr.fileno(), number)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            sys.stdout.flush()
+        os.dup2(kept, number)
+        os.close(kept)
 
 
 def print_result(text: str) -> None:

@@ -180,7 +180,10 @@ class _Part:
 def _read_back(target: Target, reading: Reading, memory: int) -> list[Image]:
     # Every HDU is read, as compression can move them; ours are those with a record.
     stored = replace(reading, hdu=None).images(target.path, memory)
-    return [image for image in stored if image.record and image.record.kind == "denoised"]
+    ours = [image for image in stored if image.record and image.record.kind == "denoised"]
+    if not ours:
+        raise SkellamError("it has no record of being denoised; remove it, or add --overwrite")
+    return ours
 
 
 def _scores(reference: Path, written: list[Image], reading: Reading, memory: int) -> Result:
@@ -199,8 +202,6 @@ def _score_existing(
         return {}
     with prefix_errors(f"output {target.path}"):
         written = _read_back(target, reading, resources.memory)
-        if not written:
-            raise SkellamError("skellamctl did not denoise it; remove it, or add --overwrite")
     return _scores(reference, written, reading, resources.memory)
 
 
@@ -242,7 +243,8 @@ def _denoise(
     if errors:
         result["uncertainty"] = str(errors.path)
     if reference or views:
-        written = _read_back(target, task.reading, resources.memory)
+        with prefix_errors(f"output {target.path}"):
+            written = _read_back(target, task.reading, resources.memory)
     if reference:
         result |= _scores(reference, written, task.reading, resources.memory)
     if views:
