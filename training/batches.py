@@ -10,21 +10,23 @@ from training import detectors, scenes
 # Patches to a batch, their side, their photons a pixel, and the chance of such a batch.
 # The dark needs wider views.
 _SHAPES = (
-    (2, 192, (0.015, 1.5), 0.15),
-    (4, 128, (0.02, 1), 0.15),
-    (4, 128, (0.15, 30), 0.34),
+    (2, 192, (0.015, 3), 0.13),
+    (4, 128, (0.02, 1), 0.13),
+    (4, 128, (0.15, 60), 0.38),
     (7, 96, (1, 150), 0.3),
     (14, 64, (8, 12_000), 0.06),
 )
 # Errors in units of the noise, at no photons and at very many. Decibels would let flat patches,
 # near zero error, rule; and that teaches the network to flatten faint texture.
 _LEAST_ERRORS = (0.002, 0.05)
+_PROVEN = 2.5  # What a faint feature counts for besides, as users measure just those.
+_BESIDE_STARS = 6.0  # The same for the error on a log scale, where there are bright sources.
 _IN_GAPS = 0.03  # What a pixel without exposure counts for.
 
 
 def stack(examples: list[detectors.Example]) -> list[Tensor]:
     parts = (np.array(part, np.float32) for part in zip(*examples, strict=True))
-    return [torch.from_numpy(part if part.ndim == 4 else part[:, None]) for part in parts]
+    return [torch.from_numpy(part[:, None]) for part in parts]
 
 
 def draw(rng: Generator, corpus: scenes.Corpus) -> list[Tensor]:
@@ -33,13 +35,15 @@ def draw(rng: Generator, corpus: scenes.Corpus) -> list[Tensor]:
     return stack([detectors.observe(rng, patch) for patch in patches])
 
 
-def losses(estimate: Tensor, variance: Tensor, rate: Tensor, exposure: Tensor) -> Tensor:
+def losses(
+    estimate: Tensor, variance: Tensor, rate: Tensor, exposure: Tensor, emphasis: Tensor
+) -> Tensor:
     """Per patch, the error in decibels on a linear, a root and a log scale; and the variance's.
 
     The three are Bregman divergences, so the posterior mean is best under each. Decibels make
     every light level count alike.
     """
-    weight = exposure.sqrt() + _IN_GAPS
+    weight = (exposure.sqrt() + _IN_GAPS) * (1 + _PROVEN * emphasis)
 
     def mean(values: Tensor) -> Tensor:
         return (weight * values).sum((1, 2, 3)) / weight.sum((1, 2, 3))
@@ -58,6 +62,8 @@ def losses(estimate: Tensor, variance: Tensor, rate: Tensor, exposure: Tensor) -
     )
     least = torch.clamp(_LEAST_ERRORS[0] * (1 + 1.5 * typical.sqrt()), *_LEAST_ERRORS)
     decibels = [10 * torch.log10(error + least) for error in errors]
+    # A star's own noise rules the linear error, and would hide a moat in its sky.
+    decibels[2] = decibels[2] * (1 + _BESIDE_STARS * (rate.flatten(1).amax(1) > 30 * typical + 10))
     misfit = (estimate.detach() - rate) ** 2 / variance
     # Linear in the usual range, so that the variance is the mean square, but safe from outliers.
     likelihood = mean(torch.log(variance / (rate + black)) + 100 * torch.log1p(misfit / 100))

@@ -1,6 +1,7 @@
 """Ships a checkpoint: ``python -m training.export checkpoint.pt``.
 
-Writes the package's network, with its blocks in 8 bits, and the weights that training goes on from.
+Writes the package's network, and the weights that training goes on from. The checkpoint may be of
+either network. The denoiser's blocks are stored in 8 bits.
 """
 
 import sys
@@ -12,15 +13,20 @@ import onnx
 import torch
 from onnxruntime import quantization
 
+from skellamctl.core.correlation import WHITE
+from skellamctl.methods.network.conditioning import conditions
+from skellamctl.noise.measuring.statistics import describe
+from training.gauge import Gauge
 from training.network import RANGE, Network
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
-_SHIPPED = Path(__file__).parents[1] / "skellamctl/estimators/adaptive/weights/network.onnx"
+_PACKAGE = Path(__file__).parents[1] / "skellamctl"
+_SHIPPED = _PACKAGE / "methods/network/network.onnx"
 _EXAMPLE = {
     "counts": torch.ones(1, 1, 64, 64),
     "exposure": torch.ones(1, 1, 64, 64),
     "floor": torch.zeros(1, 1, 1, 1),
-    "correlation": torch.zeros(1, 2, 1, 1),
+    "scales": torch.tensor(conditions(WHITE, 0.0)[0])[None, None],
+    "spectrum": torch.tensor(conditions(WHITE, 0.0)[1])[None, None],
 }
 
 
@@ -72,10 +78,28 @@ def _drop_input_bounds(path: Path) -> None:
     onnx.save(model, path)
 
 
-def main(checkpoint: Path) -> None:
-    network = Network().eval()
-    network.load_state_dict(torch.load(checkpoint)["network"])
-    np.savez(WEIGHTS, **{name: w.half().numpy() for name, w in network.state_dict().items()})
+def _export_gauge(gauge: Gauge) -> None:
+    inputs, outputs = (
+        ["pixels", "cells", "patch"],
+        ["variance", "shared", "odds", "spectrum", "line"],
+    )
+    seen = describe(np.random.default_rng(0).normal(size=(2, 32, 48)), 0)
+    sizes = {name: {0: "patches"} for name in inputs + outputs}
+    for name, first in (("pixels", 2), ("cells", 2), ("variance", 3)):
+        sizes[name] |= {first: f"{name}_rows", first + 1: f"{name}_columns"}
+    torch.onnx.export(
+        gauge,
+        tuple(map(torch.from_numpy, seen[:3])),
+        _PACKAGE / "noise/measuring/gauge.onnx",
+        input_names=inputs,
+        output_names=outputs,
+        dynamic_axes=sizes,
+        opset_version=17,
+        dynamo=False,
+    )
+
+
+def _export_denoiser(network: Network) -> None:
     with tempfile.TemporaryDirectory() as folder:
         sizes, exact = {2: "height", 3: "width"}, Path(folder, "float.onnx")
         torch.onnx.export(
@@ -90,6 +114,15 @@ def main(checkpoint: Path) -> None:
         )
         _quantise(exact, _SHIPPED)
     _drop_input_bounds(_SHIPPED)
+
+
+def main(checkpoint: Path) -> None:
+    weights = torch.load(checkpoint)["network"]
+    network, name = (Network(), "weights") if "limits" in weights else (Gauge(), "gauge")
+    network.eval().load_state_dict(weights)
+    halves = {key: weight.half().numpy() for key, weight in weights.items()}
+    np.savez(Path(__file__).with_name(f"{name}.npz"), **halves)
+    _export_gauge(network) if isinstance(network, Gauge) else _export_denoiser(network)
 
 
 if __name__ == "__main__":

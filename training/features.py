@@ -6,11 +6,24 @@ from torch.nn import functional as F
 
 CHANNELS = 16
 _TINY = 1e-6
+_FEW = 0.7  # Photons a pixel, added so that a lone one does not seem bright.
 _NO_COUNTS = 1.2247  # Anscombe's transform of zero.
 
 
 def enlarge(image: Tensor, factor: int = 2) -> Tensor:
     return F.interpolate(image, scale_factor=factor, mode="bilinear")
+
+
+def dimness(counts: Tensor, exposure: Tensor, limits: Tensor) -> Tensor:
+    """A weight that falls from 1 where a pixel outshines the geometric mean of its surroundings.
+
+    `limits` are learned: the logarithm of the ratio at which it is halved, and its steepness.
+    """
+    light, exposed = (F.avg_pool2d(part, 3, 1, 1) for part in (counts, exposure))
+    level = torch.log((F.relu(light) + _FEW * exposed + 0.05) / (exposed + 0.05 / _FEW))
+    sums = (enlarge(F.avg_pool2d(part, 16), 16) for part in (level * exposed, exposed))
+    excess = level - next(sums) / (next(sums) + _TINY)
+    return torch.sigmoid(limits[1] * (limits[0] - excess))
 
 
 def describe(

@@ -13,14 +13,17 @@ from numpy.random import Generator
 from torch import Tensor
 
 from skellamctl.core.binning import bin_sums
-from skellamctl.estimators.adaptive import auto, grouping, learned, matching
-from skellamctl.estimators.adaptive.blend import Blend
-from skellamctl.estimators.adaptive.counts import Counts
-from skellamctl.estimators.adaptive.grouping import GROUP, MARGIN, SIDE
+from skellamctl.methods import auto
+from skellamctl.methods.matching import filtering as matching
+from skellamctl.methods.matching import grouping
+from skellamctl.methods.matching.grouping import GROUP, MARGIN, SIDE
+from skellamctl.methods.network import learned
+from skellamctl.methods.plane.blend import Blend
+from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime.workspace import Workspace
 from training import detectors, scenes
 
-_SHIPPED = Path(matching.__file__).with_name("weights") / "matching.txt"
+_SHIPPED = Path(matching.__file__).with_name("rule.txt")
 # The binning, a patch's side, its photons a pixel, and the chance of such a patch.
 _SHAPES = ((1, 160, (0.3, 300), 0.72), (1, 160, (300, 5000), 0.03), (2, 256, (0.03, 2), 0.25))
 _LEAST_ERROR, _RATE = 0.002, 0.04

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from training.features import CHANNELS, describe, enlarge
+from skellamctl.core.correlation import BANDS
+from training.features import CHANNELS, describe, dimness, enlarge
 
 WIDTHS = (32, 64, 96, 128)
 BLOCKS_DOWN = (1, 2, 1, 1)
@@ -22,6 +23,7 @@ BLOCKS_UP = (2, 2, 1, 0)
 # to block is not, and carries a bright star's contrast.
 RANGE = 8.0
 _SMOOTHING = (8, 8, 4, 2)  # Bins to a side of the local mean.
+_NOISE_WIDTH = 32
 _DECISIONS = 5  # For each bin: gate, correction, say, trust in the correction, log variance.
 
 
@@ -50,7 +52,11 @@ def _root(counts: Tensor, exposure: Tensor) -> Tensor:
 
 
 def _assemble(
-    counts: Tensor, exposure: Tensor, decisions: list[tuple[Tensor, ...]], usuals: list[Tensor]
+    counts: Tensor,
+    exposure: Tensor,
+    decisions: list[tuple[Tensor, ...]],
+    usuals: list[Tensor],
+    inflations: list[Tensor],
 ) -> tuple[Tensor, Tensor]:
     """The rate and its variance, from each scale's decisions, finest first."""
     pyramid = [(counts, exposure)]
@@ -67,7 +73,7 @@ def _assemble(
         evidence = torch.log(pyramid[scale][1] / usuals[scale] + 1e-12)
         gate = torch.sigmoid(2 * gate - 2 + evidence)
         estimate = F.relu(estimate + gate * (_root(*pyramid[scale]) - estimate)) + 1e-4
-        noise = 0.5 ** (scale + 1) / torch.sqrt(usuals[scale])
+        noise = 0.5 ** (scale + 1) * torch.sqrt(inflations[scale] / usuals[scale])
         factor = 1 + correction * 1.135 * torch.sigmoid(2 * trust + 2) * noise / estimate
         estimate = estimate * (F.elu(4 * factor - 1) + 1) / 4  # The factor, down to a quarter.
     rate = estimate * estimate / 4
@@ -79,7 +85,8 @@ class Network(nn.Module):
     """Gives the rate per unit exposure, and the expected square of its error.
 
     `counts` and `exposure` are (N, 1, H, W), in multiples of 16. `floor` (N, 1, 1, 1) is the part
-    of the rate that stands for read noise and background; `correlation` is (N, 2, 1, 1).
+    of the rate that stands for read noise and background; `scales` and `spectrum` are
+    (N, 1, ...) of what `conditions` gives.
     """
 
     def __init__(self) -> None:
@@ -98,18 +105,27 @@ class Network(nn.Module):
         )
         for outlet in self.outlets:
             outlet.weight.data *= 0.05
+        self.limits = nn.Parameter(torch.tensor([2.0, 3.0]))
+        self.noise = nn.Sequential(nn.Linear(BANDS**2 + 1, _NOISE_WIDTH, bias=False), nn.Tanh())
+        self.biases = nn.ModuleList(nn.Linear(_NOISE_WIDTH, w, bias=False) for w in WIDTHS)
+        for bias in self.biases:
+            nn.init.zeros_(bias.weight)
 
     def forward(
-        self, counts: Tensor, exposure: Tensor, floor: Tensor, correlation: Tensor
+        self, counts: Tensor, exposure: Tensor, floor: Tensor, scales: Tensor, spectrum: Tensor
     ) -> tuple[Tensor, Tensor]:
-        skips, usuals, means = [], [], (counts, exposure)
+        skips, usuals, inflations, means = [], [], [], (counts, exposure)
+        dim, noise = dimness(counts, exposure, self.limits), self.noise(spectrum[:, 0])
         for scale, inlet in enumerate(self.inlets):
-            if scale:
-                means = tuple(F.avg_pool2d(part, 2) for part in means)
+            if scale:  # A star stays out of the coarser scales, where it would hide its sky.
+                means = tuple(F.avg_pool2d(p * dim if scale == 1 else p, 2) for p in means)
+            inflation, correlation = scales[:, 0, scale, :, None, None].split((1, 2), 1)
+            pixels = 4**scale / inflation  # Correlated noise makes a bin worth fewer.
             seen, usual = describe(
-                means[0] * 4**scale, means[1], floor * 4**scale, correlation, _SMOOTHING[scale]
+                means[0] * pixels, means[1], floor * pixels, correlation, _SMOOTHING[scale]
             )
-            features = inlet(seen)
+            features = inlet(seen) + self.biases[scale](noise)[..., None, None]
+            inflations.append(inflation)
             if scale:
                 features = features + self.reducers[scale - 1](skips[-1])
             skips.append(self.down[scale](features))
@@ -121,4 +137,4 @@ class Network(nn.Module):
                 features = self.up[scale](skips[scale] + self.expanders[scale](features))
             decided = F.pixel_shuffle(self.outlets[scale](features).float().contiguous(), 2)
             decisions.insert(0, decided.split(1, 1))
-        return _assemble(counts, exposure, decisions, usuals)
+        return _assemble(counts, exposure, decisions, usuals, inflations)

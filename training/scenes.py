@@ -7,12 +7,12 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from training.corpus import SHARES
-from training.synthetic import log_uniform
+from training.synthetic import clouds, filaments, labyrinth, log_uniform
 
 Corpus = dict[str, list[np.ndarray]]
 
 # Stars in training breed false stars on empty sky, so empty fields balance them.
-_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.05, 0.07, 0.02
+_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.06, 0.11, 0.04
 _SPARSE = ("nuclei", "fluorescence")
 _OVERSAMPLED = (*_SPARSE, "cells", "filaments")
 
@@ -47,21 +47,28 @@ def _picture(rng: Generator, corpus: Corpus, size: int) -> np.ndarray:
     return patch ** rng.uniform(0.7, 2.2) if rng.random() < 0.3 else patch
 
 
-def _sky(rng: Generator, size: int) -> np.ndarray:
-    """Flat, or gently sloping."""
+def _sky(rng: Generator, size: int, structured: bool) -> np.ndarray:
+    """Flat or gently sloping; if `structured`, with clouds or waves of any size."""
     slopes = rng.normal(0, 0.25, 2) * (rng.random() < 0.35)
-    return np.exp(np.tensordot(slopes, np.indices((size, size)) / size, 1))
+    logarithm = np.tensordot(slopes, np.indices((size, size)) / size, 1)
+    if structured:
+        pattern = (clouds, clouds, clouds, labyrinth, filaments)[rng.integers(5)](rng)
+        zoom = log_uniform(rng, 1, 2.5)
+        pattern = pattern[: int(size / zoom) + 2, : int(size / zoom) + 2]
+        pattern = ndimage.zoom(pattern, zoom, order=1)[:size, :size]
+        logarithm += rng.uniform(0.5, 1.5) * np.log(pattern / pattern.mean() + 0.3)
+    return np.exp(logarithm)
 
 
 def _sources(rng: Generator, size: int, sky: float) -> np.ndarray:
     """Stars and lines under one blur, from barely visible to 10^5 times the sky."""
     light, (rows, columns) = np.zeros((size, size)), np.indices((size, size))
-    width, wings = log_uniform(rng, 0.2, 2.5), rng.choice([2, 4, 50, 50])
+    width, wings = log_uniform(rng, 0.2, 2.5), rng.choice([1.4, 1.8, 2.5, 4, 50, 50])
     faintest = 3 * (1 + width) * np.sqrt(1 + 4 * sky) * log_uniform(rng, 1, 8)
     if rng.random() < 0.15:  # Hot pixels have no blur, so faint ones are just like the noise.
         width, wings, faintest = 0.04, 50, 2 * faintest
     brightest = max(faintest * log_uniform(rng, 1.2, 3000), 1e5 * sky * (rng.random() < 0.1))
-    for number in range(int(log_uniform(rng, 1.5, 40))):
+    for number in range(int(log_uniform(rng, 2, 50))):
         y, x = rng.uniform(0, size - 1, 2)
         square, flux = (rows - y) ** 2 + (columns - x) ** 2, log_uniform(rng, faintest, brightest)
         if number < 2 and rng.random() < 0.12:
@@ -74,11 +81,48 @@ def _sources(rng: Generator, size: int, sky: float) -> np.ndarray:
     return light
 
 
+def _outline(rng: Generator, width: float, is_line: bool) -> np.ndarray:
+    """A spot or a stretch of filament, of height 1, in a square of its own."""
+    length = log_uniform(rng, 5, 22) if is_line else width * rng.choice([0, 0, 0.7])
+    half, angle = int(length + 3 * width) + 1, rng.uniform(0, np.pi)
+    y, x = np.indices((2 * half + 1,) * 2) - half - rng.uniform(-0.5, 0.5, (2, 1, 1))
+    along, across = y * np.cos(angle) + x * np.sin(angle), x * np.cos(angle) - y * np.sin(angle)
+    across += rng.choice([0, 0.01]) * rng.normal() * along**2
+    return np.exp(-(across**2 + np.maximum(abs(along) - length, 0) ** 2) / (2 * width**2))
+
+
+def faint_features(
+    rng: Generator, scene: np.ndarray, floor: float, inflation: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spots and filaments that the counts just prove, and where they lie.
+
+    Each has a significance drawn for its own matched filter. Filaments have more shapes to be
+    mistaken for, and so need more.
+    """
+    size, added, where = len(scene), np.zeros_like(scene), np.zeros_like(scene)
+    heights = np.geomspace(1e-3, 1e3, 20)[:, None]
+    for _ in range(int(log_uniform(rng, 1, 1 + size**2 / 1500))):
+        is_line = rng.random() < 0.35
+        shape = _outline(rng, log_uniform(rng, 0.7, 2 if is_line else 4), is_line)
+        if len(shape) >= size:
+            continue
+        box = tuple(slice(a, a + len(shape)) for a in rng.integers(size - len(shape), size=2))
+        source, under = heights * shape[shape > 0.02], scene[box][shape > 0.02] + floor + 1e-4
+        reached = np.sqrt(2 * ((source + under) * np.log1p(source / under) - source).sum(1).clip(0))
+        wanted = (log_uniform(rng, 5.5, 13) + 1.5 * is_line) * np.sqrt(inflation)
+        height = np.exp(np.interp(np.log(wanted), np.log(reached + 1e-9), np.log(heights[:, 0])))
+        is_dark = height < (scene + added)[box].min() / 2 and rng.random() < 0.3
+        added[box] += (-height if is_dark else height) * shape
+        where[box] = np.maximum(where[box], np.sqrt(shape))
+    return added, where
+
+
 def draw(rng: Generator, corpus: Corpus, size: int, levels: tuple[float, float]) -> np.ndarray:
     """A patch whose mean, stars aside, lies within `levels`."""
     kind = rng.random()
     on_sky = kind < _EMPTY + _STAR_FIELDS
-    patch = (_sky(rng, size) if on_sky else _picture(rng, corpus, size)) + 1e-6
+    structured = kind > _EMPTY and rng.random() < 0.6
+    patch = (_sky(rng, size, structured) if on_sky else _picture(rng, corpus, size)) + 1e-6
     level = log_uniform(rng, *levels)
     patch = patch * (level / patch.mean())
     if _EMPTY < kind < _EMPTY + _STAR_FIELDS + _STARS_ON_PICTURES:

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from skellamctl.methods.interface import Estimate
+from skellamctl.methods.network.conditioning import conditions
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime import devices
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
 _GRID = 16  # Its coarsest bins.
-FOOTPRINT = Footprint.uniform(2, 160, _GRID, _GRID // 2)
+FOOTPRINT = Footprint.uniform(2, 192, _GRID, _GRID // 2)
 _TILE_PIXELS = 960**2
 BYTES_PER_THREAD = 220 * _TILE_PIXELS  # As measured.
 # onnxruntime pools rows of 2,048 or more in another order, and 8-bit blocks enlarge the difference.
@@ -42,7 +43,8 @@ def _run(
         "floor": [[image.floor]],
     }
     feed = {name: np.ascontiguousarray(a, np.float32)[None, None] for name, a in inputs.items()}
-    feed["correlation"] = np.array(image.correlation.neighbours, np.float32).reshape(1, 2, 1, 1)
+    told = conditions(image.correlation, image.tail)
+    feed["scales"], feed["spectrum"] = (values[None, None] for values in told)
     with _one_at_a_time:
         session = _session(device)
     options = devices.runtime().RunOptions()
