@@ -106,7 +106,7 @@ def test_calibrate_from_frames_and_darks(cli, coins, rng):
     cli("calibrate frame*.tif --dark dark.tif -o camera.json")
     with open("camera.json") as file:
         saved = json.load(file)
-    assert (saved["schema"], saved["method"]) == (1, "frames+darks")
+    assert (saved["schema"], saved["method"]) == (2, "frames+darks")
     assert [saved["gain"], saved["offset"], saved["read_noise"]] == pytest.approx(
         [2.5, 100, 4], rel=0.02
     )

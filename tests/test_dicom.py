@@ -11,13 +11,16 @@ import pytest
 from pydicom import Dataset, uid
 from pydicom.pixels import apply_modality_lut
 
-from skellamctl import denoise
+from skellamctl import denoise, io
+from skellamctl.io.request import Request
+from skellamctl.io.rounding import keeping_totals
 
 SH = "denoise -m sh --gain 1 "
 STORAGE = {
     "CT": uid.CTImageStorage,
     "PT": uid.PositronEmissionTomographyImageStorage,
     "NM": uid.NuclearMedicineImageStorage,
+    "MR": uid.MRImageStorage,
     "DX": uid.DigitalXRayImageStorageForProcessing,
 }
 BUNDLED = Path(pydicom.__file__).parent / "data/test_files"
@@ -77,9 +80,20 @@ def test_masked_pixels_become_padding_and_zeros_do_not(options, cli, counts):
     np.testing.assert_array_equal(out.pixel_array == out.PixelPaddingValue, counts == 7)
 
 
-def test_a_padding_value_that_is_also_a_count_warns(cli, rng):
-    scan("NM", rng.poisson(1, (32, 32)).astype("u2"), PixelPaddingValue=0)
-    assert "padding value is 0" in cli(SH + "a.dcm").err
+def test_zeros_are_counts_even_if_they_are_called_padding(cli, rng):
+    scan("NM", rng.poisson(0.7, (64, 64)).astype("u2"), PixelPaddingValue=0)
+    cli(SH + "a.dcm -o b.dcm")
+    cli(SH + "a.dcm -o b.npy")
+    assert "PixelPaddingValue" not in pydicom.dcmread("b.dcm")
+    assert np.load("b.npy").mean() == pytest.approx(0.7, abs=0.04)
+
+
+def test_zeros_far_below_every_count_are_padding(cli, rng):
+    counts = rng.poisson(40, (32, 32)).astype("u2")
+    counts[:, :8] = 0
+    scan("NM", counts, PixelPaddingValue=0)
+    cli(SH + "a.dcm -o b.npy")
+    np.testing.assert_array_equal(np.isnan(np.load("b.npy")), counts == 0)
 
 
 @pytest.mark.parametrize("shift", [0, -8])
@@ -133,7 +147,7 @@ def test_levels_stay_where_the_standard_or_a_table_fixes_them(modality, fields, 
     scan(modality, counts, bits=12, **fields)
     assert "rounded" in cli(SH + "a.dcm -o b.dcm").err
     out = pydicom.dcmread("b.dcm")
-    np.testing.assert_array_equal(out.pixel_array, np.rint(expected(counts)))
+    np.testing.assert_array_equal(out.pixel_array, keeping_totals(expected(counts)))
     assert out.BitsStored == 12 and {key: out.get(key) for key in fields} == fields
 
 
@@ -147,18 +161,67 @@ def test_a_modality_table_stays_true(cli, counts):
     np.testing.assert_allclose(found, expected(rescaled(source)), atol=1.5)
 
 
-def test_nm_warns_with_the_factor_and_a_way_out_that_works(cli, counts):
-    scan("NM", counts)
-    (warning,) = cli(SH + "a.dcm -o b.dcm --json").result["warnings"]
-    factor = float(warning.split(" times")[0].split()[-1])
-    assert pydicom.dcmread("b.dcm").pixel_array.mean() == pytest.approx(
-        factor * counts.mean(), rel=1e-3
-    )
-    assert "--dtype uint16" in warning
-    assert "rescale" not in cli(SH + "a.dcm -o c.dcm --dtype uint16").err
-    out = pydicom.dcmread("c.dcm")
-    assert "RescaleSlope" not in out
-    np.testing.assert_array_equal(out.pixel_array, np.rint(expected(counts)))
+@pytest.mark.parametrize("options", ["", "--dtype uint16"])
+@pytest.mark.parametrize("modality", ["NM", "MR"])
+def test_with_no_rescale_in_the_standard_stored_values_are_counts(modality, options, cli, rng):
+    counts = rng.poisson(0.3, (64, 50)).astype("u2")
+    scan(modality, counts, CountsAccumulated=1)
+    cli(SH + f"a.dcm -o b.dcm {options}")
+    out, exact = pydicom.dcmread("b.dcm"), expected(counts)
+    assert "RescaleSlope" not in out and abs(out.pixel_array - exact).max() < 1
+    assert out.CountsAccumulated == out.pixel_array.sum() == round(exact.sum())
+    assert abs(out.pixel_array[16:32, 32:48].sum() - exact[16:32, 32:48].sum()) < 1
+
+
+def test_a_thinned_image_has_its_own_total_and_its_result_its_own_record(cli, counts):
+    scan("NM", counts, CountsAccumulated=int(counts.sum()))
+    cli("simulate a.dcm --thin 0.5 -o half.dcm")
+    half = pydicom.dcmread("half.dcm")
+    assert half.CountsAccumulated == half.pixel_array.sum() < 0.6 * counts.sum()
+    cli("denoise -m sh half.dcm -o b.dcm --report b.html --reference a.dcm")
+    assert io.read(Path("b.dcm"), Request(10**9))[0].record.kind == "denoised"
+
+
+@pytest.mark.parametrize(
+    ("sizes", "axes", "shape"),
+    [
+        ({"EnergyWindow": 3, "Detector": 2}, "CYX", (6,)),
+        ({"RRInterval": 1, "TimeSlot": 4, "Slice": 3}, "TZYX", (4, 3)),
+        ({"Detector": 2, "Phase": 2, "TimeSlice": 3}, "CTYX", (2, 6)),
+        ({"Detector": 2, "Rotation": 1, "TimeSlot": 2, "AngularView": 3}, "CTQYX", (2, 2, 3)),
+    ],
+)
+def test_frames_lie_where_their_vectors_say(sizes, axes, shape, cli, rng):
+    indices = np.indices([*sizes.values()]).reshape(len(sizes), -1) + 1
+    frames = rng.poisson(9, (indices.shape[1], 8, 8)).astype("u2")
+    stored = rng.permutation(len(frames))
+    vectors = {f"{k}Vector": row[stored].tolist() for k, row in zip(sizes, indices, strict=True)}
+    scan("NM", frames[stored], **vectors)
+    (image,) = io.read(Path("a.dcm"), Request(10**9))
+    assert image.axes == axes
+    np.testing.assert_array_equal(image.pixels, frames.reshape(*shape, 8, 8))
+    cli(SH + "a.dcm -o b.dcm --strength 0")
+    np.testing.assert_array_equal(pydicom.dcmread("b.dcm").pixel_array, frames[stored])
+
+
+def test_enhanced_frames_lie_in_time_and_depth(tmp_path, rng):
+    frames = rng.poisson(9, (2, 3, 8, 8)).astype("u2")
+    places = [(t, z) for z in range(3) for t in range(2)]
+    contents = (item(TemporalPositionIndex=t + 1, InStackPositionNumber=z + 1) for t, z in places)
+    groups = [item(FrameContentSequence=[content]) for content in contents]
+    stored = np.array([frames[place] for place in places])
+    scan("PT", stored, tmp_path / "a.dcm", PerFrameFunctionalGroupsSequence=groups)
+    (image,) = io.read(tmp_path / "a.dcm", Request(10**9))
+    assert image.axes == "TZYX"
+    np.testing.assert_array_equal(image.pixels, frames)
+
+
+def test_one_head_does_not_change_another(cli, counts, rng):
+    for name in "ab":
+        frames = np.stack([counts, rng.poisson(counts).astype("u2")])
+        scan("NM", frames, f"{name}.dcm", NumberOfDetectors=2, DetectorVector=[1, 2])
+        assert cli(f"denoise {name}.dcm -o {name}.npy --gain 1 --json").result["along"] == "YX"
+    np.testing.assert_array_equal(np.load("a.npy")[0], np.load("b.npy")[0])
 
 
 def test_a_colour_picture_keeps_its_brightness(cli, counts):
@@ -186,7 +249,7 @@ def test_each_set_of_options_makes_one_series(cli, counts):
 @pytest.mark.parametrize("name", ["IM1", "a.dcm"])
 @pytest.mark.parametrize("form", ["meta", "prefix", "implicit", "explicit", "big-endian"])
 def test_files_with_no_preamble(form, name, cli, counts):
-    dataset, path = scan("NM", counts, "whole.dcm"), Path("in", name)
+    dataset, path = scan("CT", counts, "whole.dcm"), Path("in", name)
     path.parent.mkdir()
     if form in ("meta", "prefix"):
         path.write_bytes(Path("whole.dcm").read_bytes()[128 if form == "prefix" else 132 :])
@@ -233,7 +296,7 @@ def errors(path):
 @needs_dciodvfy
 @pytest.mark.parametrize("modality", STORAGE)
 def test_dciodvfy_finds_no_new_error(modality, cli, counts):
-    rescale = {} if modality == "NM" else {"RescaleSlope": 1, "RescaleIntercept": 0}
+    rescale = {} if modality in ("NM", "MR") else {"RescaleSlope": 1, "RescaleIntercept": 0}
     scan(modality, counts, PixelPaddingValue=7, **rescale)
     cli(SH + "a.dcm -o b.dcm")
     assert errors("b.dcm") <= errors("a.dcm")

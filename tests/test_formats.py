@@ -17,6 +17,7 @@ from PIL import Image, ImageCms, PngImagePlugin
 from pylibCZIrw import czi
 
 from skellamctl import denoise
+from skellamctl.io.rounding import keeping_totals
 
 SH = "denoise -m sh --gain 1 "
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
@@ -287,9 +288,7 @@ def test_dicom_is_a_derived_image_whose_counts_read_back(cli, counts):
     scan.save_as("study/IM0001", enforce_file_format=True)
     cli(SH + "study")
     out = pydicom.dcmread("study/IM0001_denoised.dcm")
-    np.testing.assert_allclose(
-        pydicom.pixels.apply_rescale(out.pixel_array, out), expected(heads), atol=1e-3
-    )
+    np.testing.assert_array_equal(out.pixel_array, keeping_totals(expected(heads)))
     assert (out.ImageType[0], out.PixelSpacing, out.StudyInstanceUID) == (
         "DERIVED",
         [2.26, 2.26],
@@ -297,8 +296,8 @@ def test_dicom_is_a_derived_image_whose_counts_read_back(cli, counts):
     )
     assert out.SeriesInstanceUID != "1.2.3" and out.SOPInstanceUID != scan.SOPInstanceUID
     assert out.SourceImageSequence[0].ReferencedSOPInstanceUID == scan.SOPInstanceUID
-    np.save("exact.npy", expected(heads))
-    assert cli("score exact.npy study/IM0001_denoised.dcm --json").result["snr_db"] > 80
+    np.save("exact.npy", keeping_totals(expected(heads)))
+    assert cli("score exact.npy study/IM0001_denoised.dcm --json").result["mse"] == 0
     assert cli("denoise study/IM0001 -o b.dcm --json").result["along"] == "YX"
     assert cli(SH + "exact.npy -o c.dcm", check=False).refused("only from DICOM")
 

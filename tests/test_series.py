@@ -10,6 +10,7 @@ from test_dicom import scan
 
 from skellamctl import denoise, io
 from skellamctl.io.request import Request
+from skellamctl.io.rounding import keeping_totals
 from skellamctl.jobs import scratch
 
 ALONG = "denoise -m sh --gain 1 --along "
@@ -93,8 +94,10 @@ def test_frames_are_pooled_within_each_head(cli, rng):
     counts = rng.poisson(np.repeat([3, 40], 5)[:, None, None], (10, 16, 16)).astype(np.uint16)
     heads = {"NumberOfDetectors": 2, "DetectorVector": [1] * 5 + [2] * 5}
     scan("NM", counts, **heads, TimeSliceVector=[1, 2, 3, 4, 5] * 2)
-    assert io.read(Path("a.dcm"), Request(10**9))[0].axes == "HTYX"
+    assert io.read(Path("a.dcm"), Request(10**9))[0].axes == "CTYX"
     cli(ALONG + "TYX a.dcm -o b.dcm")
     assert pydicom.dcmread("b.dcm").pixel_array.shape == counts.shape
     found = io.read(Path("b.dcm"), Request(10**9))[0].pixels
-    np.testing.assert_allclose(found, [as_one(counts[:5]), as_one(counts[5:])], atol=0.01)
+    np.testing.assert_allclose(
+        found, keeping_totals(np.array([as_one(counts[:5]), as_one(counts[5:])]))
+    )

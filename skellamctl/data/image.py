@@ -104,6 +104,7 @@ class Image:
     bin: float | None = None  # If it was binned from an event list: a pixel's size.
     origin: tuple[int, ...] = ()  # Of a crop: its first pixel's place in the source, by axis.
     sky_step: float | None = None  # Degrees from one column to the next, by a WCS.
+    upward: bool = False  # Its first row is shown at the bottom.
     cfa: str | None = None  # Of a colour mosaic: the colours of its first 2x2 pixels.
     flagged: Any = None  # Pixels that are true where the file itself doubts the image's.
     # What only the source's own format can hold, under that format module's name.
@@ -119,6 +120,11 @@ class Image:
     def start(self, axis: str) -> int:
         """The pixels that a crop left out before this image, along an axis."""
         return dict(zip(self.axes, self.origin, strict=False)).get(axis, 0)
+
+    @property
+    def blank(self) -> int | None:
+        """The stored whole number that marks a missing pixel."""
+        return self.record.blank if self.record else None
 
     @property
     def alpha(self) -> bool:

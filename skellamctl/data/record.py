@@ -7,7 +7,7 @@ from typing import Any
 
 from skellamctl.data.errors import SkellamError, check_number
 
-SCHEMA = 2  # Adds the provenance and version. Without a provenance, schema 1 is still written.
+SCHEMA = 2
 DIGEST_LENGTH = 12  # Hexadecimal digits: few, as the record shares MRC's ten labels.
 KINDS = ("noisy", "denoised", "uncertainty")
 _TEXTS = ("method", "version", "crop")
@@ -52,7 +52,7 @@ class Record:
     crop: str | None = None  # The part of its source that it shows, as ``--crop`` names it.
 
     def to_json(self) -> str:
-        content = {"schema": SCHEMA if self.provenance else 1, **vars(self)}
+        content = {"schema": SCHEMA, **vars(self)}
         if provenance := content.pop("provenance"):
             content |= vars(provenance)
         for optional in (*_TEXTS, "blank"):

@@ -1,13 +1,12 @@
 """Reads and writes images. One module per format family stands behind `read` and `write`."""
 
-import importlib
 import stat
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
@@ -18,10 +17,6 @@ from skellamctl.data.series import Series
 from skellamctl.io import atomic, encoding, families, losses
 from skellamctl.io.families import BY_EXTENSION, Format
 from skellamctl.io.request import Request, split_hdu
-
-
-def _module(family: Format) -> ModuleType:
-    return importlib.import_module(f"skellamctl.io.formats.{family.module}")
 
 
 def sidecar_of(path: Path) -> Path:
@@ -39,16 +34,17 @@ def identify(path: Path) -> Format:
     if not status.st_size:
         raise SkellamError("the file is empty; copy or export it again")
     with path.open("rb") as file:
-        head = file.read(132)
-    named = BY_EXTENSION.get(families.split_name(path.name)[1])
+        head = file.read(families.HEAD)
+    named = families.named(path)
     found = families.by_content(head, guess=named is None)
-    own = named and found and (found.module == named.module or head.startswith(named.magic))
-    if named and found and not own and found.name != "DICOM":
+    if found and found.signature:
+        return found
+    if named and found and found.module != named.module and not head.startswith(named.magic):
         raise SkellamError(
             f"it holds {found.name} data, not {named.name}; "
             f"rename it to end in {found.extensions[0]}"
         )
-    family = found if found and found.name == "DICOM" else named or found
+    family = named or found
     if family is None:
         raise SkellamError("its format is unknown; convert it to TIFF, FITS, PNG or NPY")
     return family
@@ -56,29 +52,28 @@ def identify(path: Path) -> Format:
 
 def members(path: Path) -> tuple[Path, ...]:
     """The other files that are read with this one, as one data set."""
-    family = BY_EXTENSION.get(families.split_name(path.name)[1])
-    if family is None or family.name not in ("TIFF", "HDF5") or not path.is_file():
+    family = families.named(path)
+    if family is None or not family.linked or not path.is_file():
         return ()
     try:
-        return _module(family).members(path)
+        return family.code.members(path)
     except Exception:  # Reading it will say what is wrong.
         return ()
 
 
 def series_among(paths: Sequence[Path]) -> list[Series]:
     """The sets of files that say of themselves that they are one image."""
-    dicom, found = BY_EXTENSION[".dcm"], []
+    by_format, found = defaultdict[Format, list[Path]](list), list[Series]()
     for path in paths:
         with suppress(OSError, SkellamError):  # Reading it will say what is wrong.
-            named = BY_EXTENSION.get(families.split_name(path.name)[1], dicom)
-            if named is dicom and identify(path) is dicom:
-                found.append(path)
-    with suppress(ImportError):  # Likewise.
-        if found[1:]:
-            from skellamctl.io.formats.dicom import series
-
-            return series.find(found)
-    return []
+            family = families.named(path)
+            if family is None or family.series:
+                by_format[identify(path)].append(path)
+    for family, own in by_format.items():
+        with suppress(ImportError):  # Likewise.
+            if own[1:] and family.series:
+                found += family.code.series(own)
+    return found
 
 
 def _unreadable(family: Format, error: Exception) -> Exception:
@@ -124,7 +119,7 @@ def read(path: Path, request: Request) -> list[Image]:
     path, hdu = split_hdu(path)
     family, request = identify(path), replace(request, hdu=hdu or request.hdu)
     try:
-        images = _module(family).read(path, request)
+        images = family.code.read(path, request)
     except Exception as error:  # Decoders raise anything at all on damaged input.
         raise _unreadable(family, error) from error
     if family.sidecar and sidecar_of(path).is_file():
@@ -141,18 +136,18 @@ def write(path: Path, images: Sequence[Image]) -> list[str]:
     if len(images) > 1 and not family.many:
         raise SkellamError(
             f"it holds {len(images)} images and {family.name} takes one; "
-            "write TIFF or FITS" + ", or pick one with --hdu" * ("fits" in images[0].native)
+            "write TIFF or FITS, or pick one with --hdu or --dataset"
         )
     if images[0].origin and not family.croppable:
         raise SkellamError(f"a crop cannot be written as {family.name}; write .tif instead")
     encoded, cautions = zip(*(encoding.for_format(image, family) for image in images), strict=True)
     with atomic.staged(path) as scratch:
         try:
-            cautions += tuple(_module(family).write(scratch, encoded, extension) or ())
+            cautions += tuple(family.code.write(scratch, encoded, extension) or ())
         except ImportError as error:
             raise _unreadable(family, error) from error
         # The sidecar goes first: an output that exists is then always complete.
         if family.sidecar and encoded[0].record is not None:
             atomic.write_text(sidecar_of(path), encoded[0].record.to_json() + "\n")
-    dropped = losses.warning(encoded, extension, family, _module(family))
+    dropped = losses.warning(encoded, extension, family)
     return list(dict.fromkeys(filter(None, (*cautions, dropped))))

@@ -14,7 +14,7 @@ from skellamctl.data.errors import SkellamError
 from skellamctl.data.record import checked_field, parse_versioned
 from skellamctl.io import atomic
 
-SCHEMA = 2  # Adds the maps. A calibration without them is still written as schema 1.
+SCHEMA = 2
 _MOST_PIXELS = 2**25
 _LARGEST = 2**20 + 18 * _MOST_PIXELS
 _MAP_TYPES = {"offset": "<f4", "read_noise": "<f4", "gain": "<f4", "bad": "u1"}
@@ -74,7 +74,7 @@ def read(path: Path) -> tuple[DetectorOptions, str]:
 
 def write(path: Path, detector: DetectorOptions, method: str) -> None:
     values = {name: getattr(detector, name) for name in FIELDS}
-    content = {"schema": 1, "kind": "calibration", **values, "method": method}
+    content = {"schema": SCHEMA, "kind": "calibration", **values, "method": method}
     if detector.maps is not None:
-        content |= {"schema": SCHEMA, "maps": _packed(detector.maps)}
+        content["maps"] = _packed(detector.maps)
     atomic.write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")

@@ -1,13 +1,17 @@
 """Fits values into the pixel types that a format has."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image, Mapped, Pending
 from skellamctl.data.record import Record
+from skellamctl.io import families, rounding
 from skellamctl.io.families import Format
+
+_MARKED = "{} has no NaN, so missing pixels are stored as {}; not every program will know that"
 
 
 def alpha_axis(image: Image) -> int | None:
@@ -28,14 +32,21 @@ def unstretch(record: Record, alpha: int | None, stored: np.ndarray) -> np.ndarr
     return values
 
 
-def converted(pixels: np.ndarray | Pending, dtype: np.dtype) -> np.ndarray | Pending:
-    """For whole-number types: rounded, limited to the type's range, and 0 where missing."""
+def converted(
+    pixels: np.ndarray | Pending, dtype: np.dtype, blank: int | None = None
+) -> np.ndarray | Pending:
+    """For whole-number types: rounded, and limited to the type's range.
+
+    Missing pixels become `blank`, an end of that range which no other pixel then takes; or else 0.
+    """
 
     def convert(values: np.ndarray) -> np.ndarray:
         if dtype.kind != "f" and values.dtype.kind == "f":
             limits = np.iinfo(dtype)
             top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
-            values = np.clip(np.rint(np.nan_to_num(values), dtype=float), limits.min, top)
+            ends = limits.min + (blank == limits.min), top - (blank == limits.max)
+            whole = np.clip(np.rint(np.nan_to_num(values), dtype=float), *ends).astype(dtype)
+            return np.where(np.isnan(values), dtype.type(blank or 0), whole)
         return values.astype(dtype)
 
     if pixels.dtype == dtype:
@@ -43,6 +54,21 @@ def converted(pixels: np.ndarray | Pending, dtype: np.dtype) -> np.ndarray | Pen
     if isinstance(pixels, Pending):
         return Pending(pixels.shape, dtype, lambda sink: pixels.store(Mapped(sink, convert, dtype)))
     return convert(pixels)
+
+
+def as_type(image: Image, dtype: np.dtype, output: Path, gaps: bool) -> Image:
+    """An estimate in the type that was asked for. `gaps`: whether pending pixels may be missing."""
+    pixels = image.pixels
+    if dtype.kind == "f":
+        return replace(image, pixels=converted(pixels, dtype))
+    limits, family = np.iinfo(dtype), families.of_output(output)
+    if family.own_levels and "S" not in image.axes and narrowest_type(family, dtype):
+        return replace(image, pixels=rounding.keeping_totals(pixels.clip(limits.min, limits.max)))
+    if not (gaps if isinstance(pixels, Pending) else np.isnan(pixels).any()):
+        return replace(image, pixels=converted(pixels, dtype))
+    blank = int(limits.min or limits.max)  # As far from any count as can be.
+    record = replace(image.record or Record("denoised"), blank=blank)
+    return replace(image, pixels=converted(pixels, dtype, blank), record=record)
 
 
 def _stretched(image: Image, dtype: np.dtype) -> Image:
@@ -82,15 +108,16 @@ def for_format(image: Image, family: Format) -> tuple[Image, str | None]:
         raise SkellamError(f"{family.name} cannot hold these counts exactly; write .tif instead")
     lossy = f"{family.name} compression changes the values" if family.lossy else None
     if fitting is not None:
-        return replace(image, pixels=converted(image.pixels, fitting)), lossy
+        marked = None if image.blank is None else _MARKED.format(dtype, image.blank)
+        return replace(image, pixels=converted(image.pixels, fitting)), lossy or marked
     if dtype.kind != "f" or family.holds_floats:
         raise SkellamError(
             f"{family.name} cannot hold {dtype.name}; choose another --dtype, or write .tif"
         )
     assert family.types is not None
-    if family.name == "DICOM" and "S" not in image.axes:
+    if family.own_levels and "S" not in image.axes:
         return image, None  # Its writer chooses the levels, to fit the source's rescale.
-    stored = np.dtype(family.types[0 if family.name == "DICOM" else -1])
+    stored = np.dtype(family.types[0 if family.own_levels else -1])
     result = _stretched(image, stored)
     assert result.record is not None
     if image.white and result.record.stretch == np.iinfo(stored).max / image.white:

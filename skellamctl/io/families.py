@@ -1,36 +1,90 @@
-"""The format families: their extensions, their modules, and what they can hold."""
+"""Every format: its extensions, its module, and what it can hold.
 
+Other code asks a `Format` what it can do, and never which one it is.
+"""
+
+import importlib
 import struct
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from skellamctl.data.errors import SkellamError
+
+HEAD = 132  # The bytes of a file that tell its format.
 
 
 @dataclass(frozen=True)
 class Format:
+    """A line of `FORMATS`. Its module, in `formats/`, is loaded when a file needs it, and has:
+
+    - ``read(path, request) -> list[Image]``
+    - ``write(path, images, extension) -> list[str] | None``, giving any warnings, if it is writable
+
+    and may have:
+
+    - ``kept(images, extension) -> set[str]``: the metadata that it writes, as `losses` names it
+    - ``members(path) -> tuple[Path, ...]``: the other files that are read with this one
+    - ``series(paths) -> list[Series]``: the sets of files that are one image
+    - ``companions(source, output) -> dict[Path, bytes]``: the files that go beside an output
+    """
+
     name: str
-    module: (
-        str  # Holds ``read(path, request)`` and, if writable, ``write(path, images, extension)``.
-    )
+    module: str
     extensions: tuple[str, ...]
     magic: tuple[bytes, ...] = ()
-    types: tuple[str, ...] | None = (
-        None  # The pixel types it stores, narrowest first; None for all.
-    )
+    types: tuple[str, ...] | None = None  # The pixel types it stores, narrowest first; or all.
+    _: KW_ONLY
+    extra: str | None = None  # That installs its library.
+    # How its files are found.
+    signature: Callable[[bytes, bool], bool] | None = None  # For files that go by any name.
+    folder: bool = False  # An image is a folder.
+    incidental: bool = False  # In a folder that holds other images, its files are only notes.
+    linked: bool = False  # Its files may draw on others: the module has `members`.
+    sets: bool = False  # Those others are then no inputs of their own.
+    series: bool = False  # The module has `series`.
+    companions: bool = False  # The module has `companions`.
+    # What it can hold.
+    writable: bool = True
+    becomes: str = ".ome.tif"  # If it cannot be written.
     windowed: bool = False  # Can be written without holding the image in memory.
+    compressed: bool = False  # An output's size cannot be told beforehand.
     many: bool = False  # Holds several images.
     sidecar: bool = False  # Has no place of its own for the record.
     lossy: bool = False
-    writable: bool = True
+    for_display: bool = False  # Never chosen for counts.
+    own_levels: bool = False  # Its writer turns grey floats, with their gaps, into whole numbers.
     croppable: bool = True  # Its source's description can be made true of a part.
-    extra: str | None = None
-    becomes: str = ".ome.tif"  # If it cannot be written.
+
+    @property
+    def code(self) -> Any:
+        return importlib.import_module(f"skellamctl.io.formats.{self.module}")
 
     @property
     def holds_floats(self) -> bool:
         return self.types is None or "float32" in self.types
+
+    @property
+    def holds_estimates(self) -> bool:
+        """In their own units, so that other programs read them rightly."""
+        return self.holds_floats or self.own_levels
+
+    @property
+    def holds_counts(self) -> bool:
+        return not (self.lossy or self.for_display)
+
+
+def _is_dicom(head: bytes, guess: bool) -> bool:
+    """A data set with no preamble opens with an early element of group 2 or 8."""
+    bare = head.removeprefix(b"DICM")
+    for order in "<>" if guess and len(bare) >= 8 else "":
+        group, element, length = struct.unpack_from(f"{order}HHI", bare)
+        typed = bare[4:6] in (b"UL", b"OB", b"UI", b"CS", b"DA", b"SH", b"LO")
+        if group in (2, 8) and element <= 0x20 and (typed or (order == "<" and length <= 128)):
+            return True
+    return head[128:132] == b"DICM"
 
 
 _BYTE, _WORD = ("uint8",), ("uint8", "uint16")
@@ -45,6 +99,8 @@ FORMATS = (
         "tiff",
         (".tif", ".tiff", ".ome.tif", ".ome.tiff", ".btf", ".tf8"),
         _TIFF_MAGIC,
+        linked=True,
+        sets=True,
         windowed=True,
         many=True,
     ),
@@ -56,11 +112,13 @@ FORMATS = (
     Format("PNG", "picture", (".png",), (b"\x89PNG",), _WORD),
     Format("JPEG", "picture", (".jpg", ".jpeg"), (b"\xff\xd8\xff",), _BYTE, lossy=True),
     Format("BMP", "picture", (".bmp",), (), _BYTE, sidecar=True),
-    Format("GIF", "picture", (".gif",), (b"GIF87a", b"GIF89a"), _BYTE, sidecar=True),
-    Format("WebP", "picture", (".webp",), (), _BYTE, sidecar=True),
+    Format(
+        "GIF", "picture", (".gif",), (b"GIF87a", b"GIF89a"), _BYTE, sidecar=True, for_display=True
+    ),
+    Format("WebP", "picture", (".webp",), (), _BYTE, sidecar=True, for_display=True),
     Format("PNM", "pnm", (".pgm", ".ppm", ".pnm", ".pbm"), (), _WORD, sidecar=True),
     Format("NPY", "npy", (".npy",), (b"\x93NUMPY",), windowed=True, sidecar=True),
-    Format("text", "text", (".csv", ".tsv", ".txt"), sidecar=True),
+    Format("text", "text", (".csv", ".tsv", ".txt"), incidental=True, sidecar=True),
     Format(
         "MRC",
         "mrc",
@@ -76,15 +134,27 @@ FORMATS = (
         (".dcm", ".dicom", ".ima"),
         (),
         ("uint8", "int16", "uint16"),
+        signature=_is_dicom,
+        series=True,
+        own_levels=True,
         croppable=False,
         extra="dicom",
     ),
-    Format("Zarr", "zarr", (".zarr", ".ome.zarr"), windowed=True, many=True),
+    Format(
+        "Zarr",
+        "zarr",
+        (".zarr", ".ome.zarr"),
+        folder=True,
+        windowed=True,
+        compressed=True,
+        many=True,
+    ),
     Format(
         "HDF5",
         "hdf5",
         (".h5", ".hdf5", ".nxs", ".nx", ".nexus"),
         _HDF5_MAGIC,
+        linked=True,
         windowed=True,
         croppable=False,
         extra="hdf5",
@@ -119,24 +189,19 @@ def is_store(path: Path) -> bool:
     return path.suffix.lower() == ".zarr" or any((path / marker).exists() for marker in markers)
 
 
-def _is_bare_dicom(head: bytes) -> bool:
-    """A data set with no preamble opens with an early element of group 2 or 8."""
-    head = head.removeprefix(b"DICM")
-    if len(head) < 8:
-        return False
-    for order in "<>":
-        group, element, length = struct.unpack_from(f"{order}HHI", head)
-        typed = head[4:6] in (b"UL", b"OB", b"UI", b"CS", b"DA", b"SH", b"LO")
-        if group in (2, 8) and element <= 0x20 and (typed or (order == "<" and length <= 128)):
-            return True
-    return False
+def named(path: Path) -> Format | None:
+    """The format that a path's extension stands for."""
+    return BY_EXTENSION.get(split_name(path.name)[1])
 
 
 def by_content(head: bytes, guess: bool = True) -> Format | None:
-    """The family that a file's first 132 bytes point to; without `guess`, only by a signature."""
-    if head[128:132] == b"DICM" or (guess and _is_bare_dicom(head)):
-        return BY_EXTENSION[".dcm"]
-    return next((family for family in FORMATS if head.startswith(family.magic)), None)
+    """The format that a file's `HEAD` points to; without `guess`, only by a sure sign."""
+    signed = (family for family in FORMATS if family.signature and family.signature(head, guess))
+    return next(signed, None) or next((f for f in FORMATS if head.startswith(f.magic)), None)
+
+
+def of_output(path: Path) -> Format:
+    return writable_format(split_name(path.name)[1])
 
 
 def writable_format(extension: str) -> Format:

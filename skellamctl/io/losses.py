@@ -1,7 +1,6 @@
 """Names what an output's format drops of its input's metadata."""
 
 from collections.abc import Collection, Iterator, Sequence
-from types import ModuleType
 
 from skellamctl.data.image import Image
 from skellamctl.io.families import Format
@@ -32,19 +31,17 @@ def _held(image: Image) -> Iterator[tuple[str, str]]:
     yield from image.extras.items()
 
 
-def _kept(images: Sequence[Image], extension: str, family: Format, module: ModuleType) -> set[str]:
-    if hasattr(module, "kept"):
-        return module.kept(images, extension)
+def _kept(images: Sequence[Image], extension: str, family: Format) -> set[str]:
+    if hasattr(family.code, "kept"):
+        return family.code.kept(images, extension)
     image = images[0]
     own: Collection[str] = (*image.spacing, *_FIELDS) if family.module in image.native else ()
     return {family.module, *own}
 
 
-def warning(
-    images: Sequence[Image], extension: str, family: Format, module: ModuleType
-) -> str | None:
+def warning(images: Sequence[Image], extension: str, family: Format) -> str | None:
     """A format's module may give ``kept(images, extension)``; else it keeps only what it read."""
-    keys = _kept(images, extension, family, module)
+    keys = _kept(images, extension, family)
     lost = [*dict.fromkeys(w for image in images for w, key in _held(image) if key not in keys)]
     if not lost:
         return None

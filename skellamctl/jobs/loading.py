@@ -105,7 +105,7 @@ def produce(
 
     `total` counts the pixels of all the file's images, which are held until it is written.
     """
-    family = families.writable_format(families.split_name(output.name)[1])
+    family = families.of_output(output)
     total = max(total, math.prod(shape))
     if family.windowed and (stream or total * dtype.itemsize > min(memory / 8, _HELD_BYTES)):
         return Pending(shape, dtype, store)

@@ -19,7 +19,7 @@ from skellamctl.execution.apply.cropping import part_of
 from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.acquisition import Acquisition
-from skellamctl.io import encoding, families
+from skellamctl.io import encoding
 from skellamctl.io.families import Format
 from skellamctl.jobs import loading
 from skellamctl.jobs.commands import acquiring
@@ -52,12 +52,12 @@ class Denoising:
         if self.config.crop and not family.croppable:
             return False
         if self.dtype is None or self.dtype.startswith("float"):
-            return family.holds_floats or family.name == "DICOM"
+            return family.holds_estimates
         held = (
             self.dtype == "same"
             or encoding.narrowest_type(family, np.dtype(self.dtype)) is not None
         )
-        return held and not family.lossy and family.name not in ("GIF", "WebP")
+        return held and family.holds_counts
 
 
 class _Part:
@@ -85,7 +85,7 @@ class _Part:
         )
         self.dtype = np.dtype(image.pixels.dtype if task.dtype == "same" else task.dtype or _FLOAT)
         self.dtype = np.dtype(np.uint8 if self.dtype == bool else self.dtype.newbyteorder("="))
-        self._rounding = list[float]()
+        self._rounding, self._fill = list[float](), task.config.fill
         self._total = sum(math.prod(each.pixels.shape) for each in images)
 
     def _store(self, uncertainty: bool, sink: Sink) -> None:
@@ -107,7 +107,8 @@ class _Part:
         pixels = self._produce(partial(self._store, maps), target)
         if judged or maps:
             self.estimation.judge(pixels if isinstance(pixels, np.ndarray) else None, maps)
-        return self._described(encoding.converted(pixels, self.dtype), target)
+        gaps = self.estimation.data.may_have_weights and not self._fill
+        return encoding.as_type(self._described(pixels, target), self.dtype, target.path, gaps)
 
     def uncertainty(self, target: Target) -> Image:
         if self.estimation.error is None:
@@ -148,22 +149,11 @@ class _Part:
             return cfa
         return pattern_from(cfa, *(run.region[axis].start for axis in run.data.layout.plane))
 
-    def _loses_gaps(self, target: Target) -> bool:
-        """Whether missing pixels become 0. DICOM puts back those that were its padding."""
-        data, totals = self.estimation.data, self.estimation.totals
-        family = families.writable_format(families.split_name(target.path.name)[1])
-        restored = family.name == "DICOM" and not (data.mask or data.exposure or data.bad)
-        return self.dtype.kind != "f" and bool(totals and totals.missing) and not restored
-
     def result(self, target: Target) -> Result:
         run, facts = self.estimation, self.estimation.report()
         record, warnings = self.image.record, [*self.image.cautions, *facts["warnings"]]
         if record is not None and record.kind != "noisy":
             warnings = [*self.image.cautions, _AGAIN]
-        if self._loses_gaps(target):
-            warnings.append(
-                f"{self.dtype} cannot mark missing pixels, so they are 0; leave out --dtype"
-            )
         if self.dtype.kind != "f":
             error = (run.error or run.judge()).error * np.mean(facts["gain"]) ** 2
             if sum(self._rounding) > 0.1 * error > 0:
@@ -255,9 +245,7 @@ def _denoise(
             run, pixels = run.joined
         data, plan = part_of(run.data, run.region), run.plan
         view = denoising_view(data, plan, Acquisition(pixels, data.layout), views == "brief")
-        result["view"] = replace(
-            view, upward="fits" in images[0].native, pixel_size=images[0].pixel_size
-        )
+        result["view"] = replace(view, upward=images[0].upward, pixel_size=images[0].pixel_size)
     return result
 
 

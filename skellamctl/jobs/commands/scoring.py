@@ -91,7 +91,7 @@ def view(
     if views is None:
         return {}
     shown = planes(pair[0].data.layout, pair[0].grey, pair[1].grey, views == "brief")
-    return {"view": View(shown, names, upward="fits" in image.native, pixel_size=image.pixel_size)}
+    return {"view": View(shown, names, upward=image.upward, pixel_size=image.pixel_size)}
 
 
 def _score(

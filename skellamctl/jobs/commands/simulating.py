@@ -67,7 +67,7 @@ def _simulate(
             image.pixels, loading.layout_of(image), task.dose, task.detector, seed
         )
         record, (dtype, held) = _record(image, simulation, task), simulation.survey()
-        family = families.BY_EXTENSION[families.split_name(path.name)[1]]
+        family = families.of_output(path)
         if spare is not None and encoding.narrowest_type(family, dtype) is None:
             if spare.problem:
                 raise SkellamError(spare.problem)
@@ -110,7 +110,7 @@ def _simulate(
 
 
 def _holds_counts(family: Format) -> bool:
-    return not family.lossy and family.name not in ("GIF", "WebP")
+    return family.holds_counts
 
 
 def _holds_any_counts(family: Format) -> bool:

@@ -44,7 +44,8 @@ def _is_image(path: Path) -> bool:
         return True
     if path.name != "DICOMDIR" and not path.suffix[1:].isalpha() and path.is_file():
         with suppress(OSError), path.open("rb") as file:
-            return families.by_content(file.read(132)) is families.BY_EXTENSION[".dcm"]
+            family = families.by_content(file.read(families.HEAD))
+            return bool(family and family.signature)
     return False
 
 
@@ -76,8 +77,9 @@ def _walk(folder: Path, problems: dict[Path, str]) -> Iterator[Path]:
                     problems[path] = "the link leads nowhere; mend or remove it"
 
 
-def _is_text(path: Path) -> bool:
-    return path.suffix.lower() in families.BY_EXTENSION[".csv"].extensions
+def _is_incidental(path: Path) -> bool:
+    family = families.named(path)
+    return bool(family and family.incidental)
 
 
 def _expand(given: str, own_suffixes: tuple[str, ...], own_places: set[Path]) -> Inputs:
@@ -110,7 +112,7 @@ def _expand(given: str, own_suffixes: tuple[str, ...], own_places: set[Path]) ->
         and not families.split_name(p.name)[0].endswith(own_suffixes)
     ]
     if is_folder(path):  # Beside images, text files are notes and reports.
-        found = [p for p in found if not _is_text(p)] or found
+        found = [p for p in found if not _is_incidental(p)] or found
     if not found and not problems:
         problems[path] = "no images were found there; check the path and the extensions"
     blocked = [Source(p, p, problem) for p, problem in problems.items()]
@@ -123,11 +125,7 @@ def _once_a_set(sources: Iterable[Source]) -> Iterator[Source]:
     for source in sources:
         if not taken or places.entry(source.path) not in taken:
             companions = () if source.problem else io.members(source.path)
-            # What an HDF5 file links to is an input in its own right too.
-            if (
-                companions
-                and families.BY_EXTENSION[families.split_name(source.path.name)[1]].name == "TIFF"
-            ):
+            if companions and (family := families.named(source.path)) and family.sets:
                 taken.update(map(places.entry, companions))
             yield replace(source, companions=companions)
 

@@ -102,8 +102,8 @@ def _never_replaced(item: _Written) -> str | None:
         return None if contents.is_sidecar(path) else "another program's file is there"
     if path.is_file():
         return None
-    family = families.BY_EXTENSION.get(families.split_name(path.name)[1])
-    if not (item.target and family and family.name == "Zarr" and contents.is_zarr_node(path)):
+    family = families.named(path)
+    if not (item.target and family and family.folder and contents.is_zarr_node(path)):
         return "what is there is not a file or an image to replace"
     try:
         extra = next(contents.extras_in_store(path, item.target.source.path), None)

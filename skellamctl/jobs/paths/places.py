@@ -28,5 +28,5 @@ def identity(path: Path) -> tuple[int, int] | Path:
 
 def with_sidecar(path: Path) -> list[Path]:
     """An image's path, and its record's if the format keeps that in a file of its own."""
-    family = families.BY_EXTENSION.get(families.split_name(path.name)[1])
+    family = families.named(path)
     return [path, io.sidecar_of(path)] if family and family.sidecar else [path]

@@ -13,22 +13,23 @@ from pydicom import uid
 from pydicom.valuerep import format_number_as_ds
 
 from skellamctl.data.record import Record
+from skellamctl.io import rounding
 from skellamctl.io.formats.dicom import meaning
 from skellamctl.io.formats.dicom.meaning import PIXEL_DATA
 
 # By the names of their storage classes: images whose standard allows no slope but 1,
 _UNSCALED = re.compile("X-Ray|XA |XRF|Breast|Ultrasound|Multi-frame|Parametric|Dose|VL |Ophthalmic")
-# and those whose standard has a rescale, so that every viewer applies it.
+# and those whose standard has a rescale, so that every viewer applies it. NM and MR have none.
 _SCALED = re.compile("CT |PET |Positron|Enhanced MR|Computed Radiography|Secondary Capture|RT Im")
 _DIM = 100  # Below this many levels, rounding takes back a part of what denoising gave.
 _ROUNDED = (
-    "this kind of DICOM image holds only whole levels, so the result was rounded; "
-    "write .tif to keep fractions"
+    "this kind of DICOM image holds only whole levels, so the result was rounded, keeping its "
+    "totals; write .tif to keep fractions"
 )
 
 
 def _storage(dataset: Any) -> str:
-    return uid.UID(dataset.get("SOPClassUID") or "").name
+    return uid.UID(dataset.get("SOPClassUID") or uid.SecondaryCaptureImageStorage).name
 
 
 def _mappings(dataset: Any) -> list[Any]:
@@ -40,8 +41,12 @@ def _mappings(dataset: Any) -> list[Any]:
 def _has_fixed_levels(dataset: Any) -> bool:
     """Whether its class, or a table with an entry for each level, rules out finer ones."""
     tables = any("RealWorldValueLUTData" in item for item in _mappings(dataset))
-    unscaled = _UNSCALED.search(_storage(dataset)) and not meaning.is_rescaled(dataset)
-    return bool(tables or unscaled or dataset.get("ModalityLUTSequence"))
+    storage = _storage(dataset)
+    scaled = _SCALED.search(storage) and (
+        not _UNSCALED.search(storage) or meaning.is_rescaled(dataset)
+    )
+    nuclear = dataset.get("Modality") == "NM"  # Its viewers show stored counts, in any class.
+    return bool(tables or nuclear or not scaled or dataset.get("ModalityLUTSequence"))
 
 
 def _forget_units(dataset: Any) -> None:
@@ -112,17 +117,6 @@ def _pad(stored: np.ndarray, wanted: float | None, limits: tuple[int, int], fine
     return blank
 
 
-def _caution(dataset: Any, factor: float) -> str | None:
-    modality = dataset.get("Modality")
-    if modality != "NM" and _SCALED.search(_storage(dataset)):
-        return None
-    way_out = "" if meaning.is_rescaled(dataset) else "add --dtype uint16 for whole numbers, or "
-    return (
-        f"{modality or 'such'} images have no rescale in their standard, so a viewer that ignores "
-        f"this one's shows values {factor:.5g} times as large; {way_out}write .tif"
-    )
-
-
 def _plan(dataset: Any, levels: np.ndarray, fixed: bool) -> tuple[float, int, bool]:
     """The factor on the source's levels, the bits, and whether they have a sign."""
     bits, signed = int(dataset.BitsStored), bool(dataset.PixelRepresentation)
@@ -154,22 +148,26 @@ def store(dataset: Any, values: np.ndarray, record: Record) -> tuple[Record, str
     if source.dtype.kind == "f":
         _store_floats(dataset, levels, source)
         return record, None
-    levels[meaning.padded(dataset, source)] = np.nan  # A whole-number --dtype has lost the marks.
-    fixed, caution = denoised and _has_fixed_levels(dataset), None
-    if fixed and values.dtype.kind == "f" and np.nanmedian(abs(levels)) < _DIM:
+    fixed, caution = _has_fixed_levels(dataset), None
+    if fixed and np.nan_to_num(values % 1).any() and np.nanmedian(abs(levels)) < _DIM:
         caution = _ROUNDED
-    factor, bits, signed = _plan(dataset, levels, fixed)
-    limits, padding = _limits(bits, signed), meaning.padding_range(dataset, source.dtype)
+    if fixed:
+        levels = rounding.keeping_totals(levels)
+    factor, bits, signed = _plan(dataset, levels, fixed and denoised)
+    limits, padding = _limits(bits, signed), meaning.padding_range(dataset, source)
     stored, blank = np.clip(np.rint(levels * factor), *limits), None
+    total = float(np.nansum(stored)) / factor
     for keyword in meaning.PADDING[0]:
         dataset.pop(keyword, None)
     if np.isnan(stored).any():
         blank = _pad(stored, None if padding is None else padding[0] * factor, limits, factor > 1)
         _set_level(dataset, "PixelPaddingValue", blank, signed)
     if factor != 1:
-        caution = _caution(dataset, factor)
         _divide_slopes(dataset, factor)
         _drop_palette(dataset)
     _move_mapped_ranges(dataset, factor, signed)
     _store_whole(dataset, stored, bits, signed)
+    if "CountsAccumulated" in dataset:
+        counted = record.kind in ("noisy", "denoised") and 0 <= total < 2**31
+        dataset.CountsAccumulated = round(total) if counted else None
     return replace(record, blank=blank), caution

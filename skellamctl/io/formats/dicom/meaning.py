@@ -77,19 +77,35 @@ def levels_of(dataset: Any, values: np.ndarray) -> np.ndarray:
     return (values - intercept) / slope
 
 
-def padding_range(dataset: Any, dtype: np.dtype) -> np.ndarray | None:
-    """The padding value, and the other end of its range."""
+def _zeros_are_counts(dataset: Any, levels: np.ndarray) -> bool:
+    """Whether some pixels must have counted nothing, going by those that counted 1 and 2.
+
+    For any mixture of Poisson counts, n₀ ≥ n₁ (n₁ − 1) / (2 (n₂ + 1)) is to be expected: Chao's
+    lower bound on the classes that a sample missed (Biometrics 43, 1987), corrected for bias.
+    """
+    ones, twos = (int(np.count_nonzero(levels == count)) for count in (1, 2))
+    return not rescale_of(dataset, 1)[1].any() and ones * (ones - 1) >= 2 * (twos + 1)
+
+
+def padding_range(dataset: Any, levels: np.ndarray) -> np.ndarray | None:
+    """The padding value, and the other end of its range.
+
+    It should lie outside the data, but some cameras name 0 where that is also a count.
+    """
+    dtype = levels.dtype
     for value, limit in PADDING:
         if dataset.get(value) is not None and dataset.SamplesPerPixel == 1:
             ends = [end for end in (dataset.get(value), dataset.get(limit)) if end is not None]
             # Writers mix up the signed and unsigned forms; the cast wraps 63536 to -2000.
             wide = np.array([ends[0], ends[-1]])
+            if not wide.any() and _zeros_are_counts(dataset, levels):
+                return None
             return wide.astype(dtype) if dtype.itemsize > 1 else wide
     return None
 
 
 def padded(dataset: Any, levels: np.ndarray) -> np.ndarray:
-    ends = padding_range(dataset, levels.dtype)
+    ends = padding_range(dataset, levels)
     if ends is None:
         return np.zeros(levels.shape, bool)
     return (ends.min() <= levels) & (levels <= ends.max())

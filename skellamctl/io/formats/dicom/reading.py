@@ -1,8 +1,6 @@
 """Reads DICOM pixels in their modality's units, with NaN where they are padding."""
 
 import io
-import itertools
-import logging
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +13,7 @@ from pydicom import uid
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import LOSSY, Image
 from skellamctl.data.record import Record
-from skellamctl.io.formats.dicom import checking, meaning
+from skellamctl.io.formats.dicom import checking, frames, meaning
 from skellamctl.io.request import Request
 
 GROUP, CREATOR = 0x0099, "skellamctl"  # The private block that holds the record.
@@ -24,9 +22,6 @@ _SYNTAXES = {  # By whether value types are implicit, and whether it is little-e
     (False, True): uid.ExplicitVRLittleEndian,
     (False, False): uid.ExplicitVRBigEndian,
 }
-
-# pydicom logs a traceback for each decoder that it tries, even if the next one succeeds.
-logging.getLogger("pydicom").propagate = False
 
 
 def _dataset(path: Path) -> Any:
@@ -46,20 +41,6 @@ def _dataset(path: Path) -> Any:
     return dataset
 
 
-def _frame_axes(dataset: Any, frames: int) -> dict[str, int]:
-    """The axes along which the frames lie, with their lengths. Those along H are never mixed."""
-    inner = "Z" if "SliceVector" in dataset else "T" if "TimeSliceVector" in dataset else "Q"
-    inner = "T" if inner == "Q" and "TimeSlotVector" in dataset else inner
-    if max(dataset.get(key) or 1 for key in ("NumberOfDetectors", "NumberOfEnergyWindows")) == 1:
-        return {inner: frames}
-    vectors = [np.ravel(dataset.get(key) or ()) for key in ("EnergyWindowVector", "DetectorVector")]
-    owners = list(zip(*(vector for vector in vectors if len(vector) == frames), strict=True))
-    runs = [len(list(run)) for _, run in itertools.groupby(owners)]
-    if len(set(runs)) == 1 and runs[0] > 1:
-        return {"H": len(runs), inner: runs[0]} if runs[1:] else {inner: frames}
-    return {"H": frames}
-
-
 def _spacing(dataset: Any, axes: str) -> dict[str, tuple[float, str]]:
     measures = meaning.in_frame_groups(dataset, "PixelMeasuresSequence")[0]
     sides = measures.get("PixelSpacing") or dataset.get("ImagerPixelSpacing") or ()
@@ -67,17 +48,6 @@ def _spacing(dataset: Any, axes: str) -> dict[str, tuple[float, str]]:
     if "Z" in axes:
         steps["Z"] = measures.get("SpacingBetweenSlices")
     return {axis: (abs(float(step)), "mm") for axis, step in steps.items() if step}
-
-
-def _doubtful_padding(dataset: Any, levels: np.ndarray) -> tuple[str, ...]:
-    """Padding should lie outside the data, but some cameras name 0, which is also a count."""
-    ends = meaning.padding_range(dataset, levels.dtype)
-    if ends is None or ends.any() or (levels == 1).sum() <= 0.01 * np.count_nonzero(levels):
-        return ()
-    return (
-        "its padding value is 0, so counts of 0 were left out and dim parts come out too bright; "
-        "remove PixelPaddingValue if they are real",
-    )
 
 
 def _levels(dataset: Any) -> np.ndarray:
@@ -93,7 +63,7 @@ def _levels(dataset: Any) -> np.ndarray:
 def _image(dataset: Any) -> Image:
     levels, colour = _levels(dataset), dataset.SamplesPerPixel > 1
     pixels, missing = meaning.values_of(dataset, levels), meaning.padded(dataset, levels)
-    stacked = _frame_axes(dataset, len(levels)) if levels.ndim - colour > 2 else {}
+    stacked, order = frames.grid(dataset, len(levels)) if levels.ndim - colour > 2 else ({}, ...)
     axes = "".join(stacked) + "YX" + "S" * colour
     record = None
     if CREATOR in dataset.private_creators(GROUP):
@@ -104,11 +74,11 @@ def _image(dataset: Any) -> Image:
     lossy = (LOSSY,) * (dataset.get("LossyImageCompression") == "01")
     pixels = np.where(missing, np.float32("nan"), pixels) if missing.any() else pixels
     return Image(
-        pixels.reshape(*stacked.values(), *pixels.shape[-2 - colour :]),
+        pixels[order].reshape(*stacked.values(), *pixels.shape[-2 - colour :]),
         axes,
         record,
         spacing=_spacing(dataset, axes),
-        cautions=lossy + (() if record else _doubtful_padding(dataset, levels)),
+        cautions=lossy,
         white=255.0 if colour and dataset.BitsStored == 8 else None,
         native={"dicom": dataset},
         extras={"the DICOM patient, study and geometry": "dicom"},
@@ -118,7 +88,7 @@ def _image(dataset: Any) -> Image:
 def read(path: Path, request: Request) -> list[Image]:
     with warnings.catch_warnings(action="ignore"):  # Of odd values that do not matter here.
         dataset = _dataset(path)
-        frames = int(dataset.get("NumberOfFrames") or 1)
-        checking.check_whole(dataset, frames)
-        request.check_fits_whole((frames, dataset.Rows, dataset.Columns), 8)
+        count = int(dataset.get("NumberOfFrames") or 1)
+        checking.check_whole(dataset, count)
+        request.check_fits_whole((count, dataset.Rows, dataset.Columns), 8)
         return [_image(dataset)]

@@ -15,7 +15,7 @@ from pydicom import uid
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image
 from skellamctl.data.record import Record
-from skellamctl.io.formats.dicom import grey, meaning
+from skellamctl.io.formats.dicom import frames, grey, meaning
 from skellamctl.io.formats.dicom.meaning import PIXEL_DATA
 from skellamctl.io.formats.dicom.reading import CREATOR, GROUP
 
@@ -84,8 +84,9 @@ def write(path: Path, images: Sequence[Image], extension: str) -> list[str]:
         dataset = copy.deepcopy(image.native["dicom"])
         framed, syntax = "NumberOfFrames" in dataset, dataset.file_meta.TransferSyntaxUID
         colour = dataset.SamplesPerPixel > 1
-        if image.pixels.ndim - colour > 3:  # Each head's frames follow those of the one before.
-            image = replace(image, pixels=image.pixels.reshape(-1, *image.pixels.shape[2:]))
+        if image.pixels.ndim - colour > 2:  # Back into the order in which they were stored.
+            stack = image.pixels.reshape(-1, *image.pixels.shape[-2 - colour :])
+            image = replace(image, pixels=stack[np.argsort(frames.grid(dataset, len(stack)).order)])
         if colour:
             dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
             dataset.pop("PixelData")
@@ -102,7 +103,9 @@ def write(path: Path, images: Sequence[Image], extension: str) -> list[str]:
             dataset.pop(keyword, None)
         _renew_identifiers(dataset, _recipe(image, record))
         _mark_derived(dataset, image.history, record.kind)
-        dataset.private_block(GROUP, CREATOR, create=True).add_new(0, "UT", record.to_json())
+        # Not through the block, which after a copy still writes to the data set that was copied.
+        tag = dataset.private_block(GROUP, CREATOR, create=True).get_tag(0)
+        dataset.add_new(tag, "UT", record.to_json())
         dataset.preamble = None  # One that doubles as a TIFF header would point at the old pixels.
         pydicom.dcmwrite(
             path, dataset, implicit_vr=False, little_endian=True, enforce_file_format=True

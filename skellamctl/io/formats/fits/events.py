@@ -140,6 +140,7 @@ def binned(table: Any, request: Request) -> Image:
         counts,
         "EYX"[-len(shape) :],
         name=table.name,
+        upward=True,
         sky_step=cards.sky_step(header),
         cautions=tuple(cautions),
         native={"fits": (None, header)},

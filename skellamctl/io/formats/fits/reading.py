@@ -64,6 +64,7 @@ def _image(path: Path, hdus: Any, index: int, request: Request) -> Image:
         axes,
         Record.from_json(header[cards.RECORD]) if cards.RECORD in header else None,
         spacing=cards.spacing_of(header, axes),
+        upward=True,
         sky_step=cards.sky_step(header),
         name=f"{index} ({hdu.name})" if hdu.name else str(index),
         cfa=cards.cfa_of(header, axes),

@@ -76,6 +76,9 @@ def _add(
         hdu = fits.PrimaryHDU(data, header)
         if extend:
             hdu.header.set("EXTEND", True, after=f"NAXIS{data.ndim}")
+    if image.blank is not None:
+        unsigned = pixels.dtype.kind == "u" and pixels.dtype.itemsize > 1  # Stored less BZERO.
+        hdu.header["BLANK"] = image.blank - unsigned * 2 ** (8 * pixels.dtype.itemsize - 1)
     hdu.verify("silentfix+ignore")
     if windowed:
         _add_by_windows(file, hdu, pixels)

@@ -52,7 +52,7 @@ def _in_time(files: list[tuple[Path, Any]]) -> list[Path] | None:
     return [files[0][0]] if len(files) == 1 else None
 
 
-def find(paths: Sequence[Path]) -> list[Series]:
+def series(paths: Sequence[Path]) -> list[Series]:
     groups = defaultdict[Hashable, dict[float, list[tuple[Path, Any]]]](dict)
     for path in paths:
         if place := _place(path):
