@@ -45,6 +45,7 @@ class Tiler:
     plan: Plan
     memory: int
     error: ErrorEstimate | None = None
+    unitless: bool = False  # The plan gives scores, which are stored as they are.
 
     @property
     def footprint(self) -> Footprint:
@@ -67,7 +68,9 @@ class Tiler:
             squared = self.error.squared_error(passed, seen.expected(rate))
         elif squared is not None and (errors or self.error is not None):
             squared = squared + passed_over(seen, rate)
-        layers = [units.values(rate)[crop]] if self.error is None else []
+        layers = (
+            [(rate if self.unitless else units.values(rate))[crop]] if self.error is None else []
+        )
         if squared is not None and (errors or self.error is not None):
             widening = 1.0 if self.error is None else self.error.widening
             layers.append((np.sqrt(squared) * units.scale)[crop] * widening)
@@ -109,7 +112,7 @@ class Tiler:
         totals = sum(parallel_map(compute, tiles), Totals())
         if restoring.is_needed(self.data):
             for number, layer in enumerate(result):
-                of_errors = number > 0 or self.error is not None
+                of_errors = number > 0 or self.error is not None or self.unitless
                 missing = restoring.restore(self.data, held, within(block, held), layer, of_errors)
             totals = replace(totals, missing=missing)
         return result, totals
