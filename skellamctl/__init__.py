@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from skellamctl.api.calibrating import Calibration, calibrate
     from skellamctl.api.denoising import Denoised, denoise, denoise_with_report
     from skellamctl.api.fitting import Denoiser, fit
+    from skellamctl.api.measuring import Measured, measure
     from skellamctl.api.scoring import Scores, score
     from skellamctl.api.simulating import Simulated, simulate
 
@@ -21,6 +22,7 @@ __all__ = [
     "Calibration",
     "Denoised",
     "Denoiser",
+    "Measured",
     "Scores",
     "Simulated",
     "SkellamError",
@@ -29,6 +31,7 @@ __all__ = [
     "denoise",
     "denoise_with_report",
     "fit",
+    "measure",
     "score",
     "simulate",
 ]
@@ -36,6 +39,7 @@ _HOMES = {
     **dict.fromkeys(("Calibration", "calibrate"), "calibrating"),
     **dict.fromkeys(("Denoiser", "fit"), "fitting"),
     **dict.fromkeys(("Denoised", "denoise", "denoise_with_report"), "denoising"),
+    **dict.fromkeys(("Measured", "measure"), "measuring"),
     **dict.fromkeys(("Scores", "score"), "scoring"),
     **dict.fromkeys(("Simulated", "simulate"), "simulating"),
 }

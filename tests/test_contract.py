@@ -28,6 +28,10 @@ FLAGS = {
         --crop --mask --bad-pixels --fill --exposure --background --stack --bin --energy
         --reference --scheduler
     """,
+    "measure": """
+        --regions --gain --offset --read-noise --calibration
+        --mask --bad-pixels --exposure --background --bin --energy
+    """,
     "simulate": """
         -o --output --format --overwrite --skip-existing
         --snr --peak --thin --seed --gain --offset --read-noise --bin --energy
@@ -49,6 +53,7 @@ KEYS = {
         "method levels along weights estimated_snr_db estimated_input_snr_db risk_method "
         f"flux_ratio gain_source scale seed reference uncertainty {CAMERA} {SCORES}"
     ),
+    "measure a_noisy.tif --regions a.tif": f"regions gain_source {CAMERA}",
     "score a.tif a_noisy.tif": f"reference scale {SCORES}",
     "calibrate a_noisy.tif": f"method gain_source {CAMERA}",
     "compare a.tif -m sh --snr 3": (
@@ -73,6 +78,12 @@ SIGNATURES = {
     "denoise": ("array", OPTIONS),
     "denoise_with_report": ("array", OPTIONS | {"uncertainty": False}),
     "fit": ("array", OPTIONS),
+    "measure": (
+        "array regions",
+        {"gain": "auto"}
+        | unset("offset read_noise calibration axes channel_axis energy max_memory")
+        | unset("mask bad_pixels exposure background"),
+    ),
     "calibrate": ("array", unset("dark axes channel_axis")),
     "simulate": ("array", DEFAULTS["simulate"] | unset("snr_db peak thin")),
     "score": ("reference estimate", {"scale": 1} | unset("data_range mask axes channel_axis")),
@@ -81,6 +92,7 @@ CLASSES = {"Denoiser": "apply", "Calibration": "save load"}
 RESULTS = {
     "Denoised": "image report uncertainty",
     "Calibration": f"{CAMERA} method maps",
+    "Measured": "regions report",
     "Simulated": "counts scale",
     "Scores": SCORES,
 }

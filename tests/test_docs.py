@@ -45,7 +45,9 @@ def test_every_flag_is_in_the_reference():
     assert [flag for flag in flags if flag[0] == "-" and flag not in reference] == []
 
 
-@pytest.mark.parametrize("name", ["denoising", "fitting", "calibrating", "simulating", "scoring"])
+@pytest.mark.parametrize(
+    "name", "denoising fitting measuring calibrating simulating scoring".split()
+)
 def test_docstrings(name):
     outcome = doctest.testmod(importlib.import_module(f"skellamctl.api.{name}"))
     assert outcome.attempted and not outcome.failed

@@ -12,12 +12,13 @@ from skellamctl.cli import interrupts, streams
 from skellamctl.cli.calibrate import calibrate
 from skellamctl.cli.compare import compare
 from skellamctl.cli.denoise import denoise
+from skellamctl.cli.measure import measure
 from skellamctl.cli.score import score
 from skellamctl.cli.simulate import simulate
 
 
 @click.group(
-    commands=[denoise, simulate, score, calibrate, compare],
+    commands=[denoise, measure, simulate, score, calibrate, compare],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="skellamctl")

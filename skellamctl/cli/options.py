@@ -191,7 +191,7 @@ events = together(
         "Input",
         "--energy",
         type=Parsed("low:high[:bins]", EnergyBand.parse),
-        help="For an event list: the band to take; with BINS, a cube.",
+        help="The band to take of an event list, in its own units; with BINS, a cube.",
     ),
 )
 seed = option(

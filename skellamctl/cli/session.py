@@ -195,7 +195,7 @@ class Session:
             r["status"] != "failed" or "snr_db" in r for r in found.results
         ):
             return
-        elif found.summary or len(found.results) <= self._listed:
+        elif found.summary or found.command == "measure" or len(found.results) <= self._listed:
             streams.print_result(table.to_text(found) + "\n")
         else:
             counts = (f"{count} {status}" for status, count in statuses.items())

@@ -6,6 +6,14 @@ import numpy as np
 
 
 @dataclass(frozen=True)
+class Outlines:
+    """Parts of a plane to draw a line round."""
+
+    labels: np.ndarray  # Whole numbers in the plane's shape; 0 outside. The negative are dashed.
+    names: list[tuple[str, float, float]] = field(default_factory=list)  # With a row and a column.
+
+
+@dataclass(frozen=True)
 class Plane:
     """One plane before and after. A large one is binned, and has a full-resolution `crop` too."""
 
@@ -15,6 +23,7 @@ class Plane:
     residual: np.ndarray | None = None  # In units of the expected noise.
     binning: int = 1
     crop: "Plane | None" = None
+    outlines: Outlines | None = None
 
 
 @dataclass(frozen=True)
@@ -65,4 +74,5 @@ class View:
     spectra: Spectra | None = None
     upward: bool = False  # The first row is at the bottom, as in FITS.
     pixel_size: tuple[float, str] | None = None  # Across the picture; "deg" on the sky.
+    energies: tuple[np.ndarray, str] | None = None  # Each channel's along E, and their unit.
     crops: dict[str, np.ndarray] = field(default_factory=dict)  # To be shown side by side.

@@ -51,8 +51,22 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
+def _flat(result: Row) -> list[Row]:
+    """A row for each measured region. Its `error` is a number, so a failure's is a warning."""
+    if "regions" not in result:
+        return [result | {"error": None, "warnings": [result["error"]]}]
+    shared = {key: result[key] for key in ("gain", "offset", "read_noise", "warnings")}
+    return [
+        {"input": result["input"], "status": result["status"], **row, **shared}
+        for row in result["regions"]
+    ]
+
+
 def to_csv(report: Report) -> str:
-    rows = _plain([*report.results, *({"status": "summary", **row} for row in report.summary)])
+    results = report.results
+    if report.command == "measure":
+        results = [row for result in results for row in _flat(result)]
+    rows = _plain([*results, *({"status": "summary", **row} for row in report.summary)])
     rows = [row | {"version": __version__} for row in rows]
     columns = dict.fromkeys(key for row in rows for key in row if key != "images")
     text = io.StringIO()

@@ -11,6 +11,17 @@ COLUMNS = {
     "input": ("input", ""),
     "output": ("output", ""),
     "status": ("status", ""),
+    "image": ("image", ""),
+    "name": ("region", ""),
+    "plane": ("plane", "d"),
+    **{letter: (letter, "d") for letter in "TZCS"},
+    "energy": ("energy", ".6g"),
+    "pixels": ("pixels", "d"),
+    "total": ("total", ".7g"),
+    "background": ("background", ".6g"),
+    "net": ("net", ".5g"),
+    "error": ("error", ".3g"),
+    "significance": ("significance", ".1f"),
     "method": ("method", ""),
     "along": ("along", ""),
     "target_snr_db": ("input dB", "g"),
@@ -34,6 +45,7 @@ COLUMNS = {
 }
 _SHOWN = {
     "denoise": "input output method along gain estimated_snr_db flux_ratio snr_db ssim seconds",
+    "measure": "input gain offset read_noise",
     "simulate": "input output scale snr_db ssim",
     "score": "input snr_db psnr_db ssim data_range",
     "calibrate": "input output method gain offset read_noise",
@@ -46,7 +58,8 @@ def cell(key: str, value: Any) -> str:
         return "/".join([*(cell(key, item) for item in value[:4]), *["..."] * (len(value) > 4)])
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    return printable(format(value, COLUMNS[key][1]))
+    text = format(value, COLUMNS[key][1])
+    return printable(f"{float(text):.0f}" if "e+0" in text and COLUMNS[key][1] else text)
 
 
 def printable(text: str) -> str:
@@ -69,9 +82,19 @@ def present(keys: Sequence[str], rows: Sequence[Row]) -> list[str]:
     return [key for key in keys if any(row.get(key) is not None for row in rows)]
 
 
+def region_rows(results: Sequence[Row]) -> list[Row]:
+    """Named by their input, if there are several."""
+    return [
+        ({"input": result["input"]} if results[1:] else {}) | row
+        for result in results
+        for row in result.get("regions", ())
+    ]
+
+
 def to_text(report: Report) -> str:
-    rows = report.summary or report.results
-    keys = present(list(COLUMNS), rows) if report.summary else result_keys(report)
+    own = report.summary or region_rows(report.results)
+    rows = own or report.results
+    keys = present(list(COLUMNS), rows) if own else result_keys(report)
     lines = [
         [COLUMNS[key][0] for key in keys],
         *([cell(key, row.get(key)) for key in keys] for row in rows),

@@ -1,6 +1,7 @@
 """What a report says of a denoising run."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from skellamctl.core.metrics import decibels
@@ -9,24 +10,19 @@ from skellamctl.execution.describe.error import RISK_METHOD, ErrorEstimate
 from skellamctl.execution.describe.totals import Totals
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.noise.calibration.fitting import DetectorFit
 
 
-def _cautions(data: Acquisition, plan: Plan, totals: Totals | None) -> list[str]:
-    """Each kind of warning once, however many channels raise it."""
+def of_noise(data: Acquisition, noise: Sequence[DetectorFit]) -> dict[str, Any]:
+    """The calibration, and each kind of warning once, however many channels raise it."""
     kinds: dict[str, str] = {}
-    for fit in plan.detector_fits:
+    for fit in noise:
         for text in fit.cautions:
             kinds.setdefault("".join(filter(str.isalpha, text.partition(":")[0])), text)
-    found = [*data.flaws.notes, *kinds.values()]
-    if data.mask is not None and totals and totals.missing > math.prod(data.layout.shape) / 2:
-        found.append("the mask leaves out most pixels; it must be non-zero where pixels are good")
-    return found
-
-
-def _calibration(data: Acquisition, plan: Plan) -> dict[str, Any]:
-    detectors = plan.detectors
+    detectors = [fit.detector for fit in noise]
     sources = {detector.source for detector in detectors}
     return {
+        "warnings": [*data.flaws.notes, *kinds.values()],
         "gain": per_channel(detectors, "gain"),
         "gain_source": sources.pop() if len(sources) == 1 else "fit",
         "offset": per_channel(detectors, "offset") if data.dark is None else data.dark_level,
@@ -38,13 +34,16 @@ def summarise(
     data: Acquisition, plan: Plan, totals: Totals | None, error: ErrorEstimate | None
 ) -> dict[str, Any]:
     fits = list(plan.fits.values())
-    summary = {
-        "warnings": _cautions(data, plan, totals),
+    summary: dict[str, Any] = {
         "method": plan.method.name,
         "levels": max((fit.levels for fit in fits if fit.levels), default=None),
         "along": data.layout.names(plan.along),
-        **_calibration(data, plan),
+        **of_noise(data, plan.detector_fits),
     }
+    if data.mask is not None and totals and totals.missing > math.prod(data.layout.shape) / 2:
+        summary["warnings"].append(
+            "the mask leaves out most pixels; it must be non-zero where pixels are good"
+        )
     if plan.strength != 1:
         summary["strength"] = plan.strength
     if totals is not None:

@@ -6,12 +6,15 @@ from pathlib import Path
 from skellamctl.data.detector import DetectorOptions
 from skellamctl.data.image import Image
 from skellamctl.data.record import Record
+from skellamctl.data.view import View
 from skellamctl.execution.config import Config
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
-from skellamctl.io import calibration_file
+from skellamctl.io import calibration_file, world
 from skellamctl.io.request import split_hdu
 from skellamctl.jobs import loading
 from skellamctl.jobs.execution.job import prefix_errors
+
+DERIVED = ("_denoised", "_uncertainty", "_significance")  # Passed over in folders of raw files.
 
 
 def files_of(config: Config) -> list[Path]:
@@ -44,3 +47,9 @@ def acquire(
         replace(Acquisition(image.pixels, layout, *overlays), flagged=flagged),
         replace(config, cfa=config.cfa or image.cfa).knowing(recorded),
     )
+
+
+def placed(view: View, image: Image) -> View:
+    """With what only the file knows: which way is up, a pixel's size and the spectrum's scale."""
+    scale = world.channel_centres(image) if "E" in image.axes else None
+    return replace(view, upward="fits" in image.native, pixel_size=image.pixel_size, energies=scale)
