@@ -38,7 +38,10 @@ FLAGS = {
     """,
     "score": "--scale --data-range --mask --min-snr --min-ssim --bin --energy",
     "calibrate": "-o --output --overwrite --dark",
-    "compare": "-m --method --levels --prior --transform --snr --peak --trials --seed",
+    "compare": """
+        -m --method --levels --prior --transform --snr --peak --trials --seed --held-out
+        --gain --offset --read-noise --calibration --mask --bad-pixels --exposure --bin --energy
+    """,
 }
 DEFAULTS = {
     "denoise": {"method": "auto", "gain": "auto", "transform": "undecimated", "strength": 1},
@@ -56,6 +59,9 @@ KEYS = {
     "measure a_noisy.tif --regions a.tif": f"regions gain_source {CAMERA}",
     "score a.tif a_noisy.tif": f"reference scale {SCORES}",
     "calibrate a_noisy.tif": f"method gain_source {CAMERA}",
+    "compare a_noisy.tif -m sh --held-out": (
+        f"method levels along trials seed snr_db gained_db gained_db_error gain_source {CAMERA}"
+    ),
     "compare a.tif -m sh --snr 3": (
         f"method levels along target_snr_db peak trials scale seed {SCORES}"
     ),

@@ -65,9 +65,21 @@ class Parsed(click.ParamType):
             self.fail(str(error), param, ctx)
 
 
+def is_own(method: str) -> bool:
+    return method.rpartition(":")[0].lower().endswith(".py")
+
+
+def _known(method: str) -> str:
+    if method.lower().endswith(".py") or is_own(method):
+        raise SkellamError("compare takes a function of your own, as -m FILE.py:FUNCTION")
+    return find_method(method).name
+
+
 class MethodName(Parsed):
-    def __init__(self) -> None:
-        super().__init__("method", lambda name: find_method(name).name)
+    """With `own`, also FILE.py:FUNCTION."""
+
+    def __init__(self, own: bool = False) -> None:
+        super().__init__("method", lambda name: name if own and is_own(name) else _known(name))
 
     def shell_complete(
         self, ctx: click.Context, param: click.Parameter, incomplete: str

@@ -41,6 +41,11 @@ COLUMNS = {
         for key, label, style in (("snr_db", "SNR dB", ".2f"), ("ssim", "SSIM", ".3f"))
         for name in ("mean", "median", "min", "max", "std")
     },
+    "gained_db": ("gained dB", ".2f"),
+    "gained_db_error": ("+/-", ".2f"),
+    "versus": ("versus", ""),
+    "lead_db": ("lead dB", "+.2f"),
+    "lead_db_error": ("+/-", ".2f"),
     "seconds": ("seconds", ".2f"),
 }
 _SHOWN = {
@@ -49,7 +54,7 @@ _SHOWN = {
     "simulate": "input output scale snr_db ssim",
     "score": "input snr_db psnr_db ssim data_range",
     "calibrate": "input output method gain offset read_noise",
-    "compare": "input method target_snr_db peak snr_db ssim seconds",
+    "compare": "input method target_snr_db peak snr_db ssim gained_db gained_db_error seconds",
 }
 
 
@@ -79,7 +84,7 @@ def result_keys(report: Report) -> list[str]:
 
 
 def present(keys: Sequence[str], rows: Sequence[Row]) -> list[str]:
-    return [key for key in keys if any(row.get(key) is not None for row in rows)]
+    return [key for key in keys if any(cell(key, row.get(key)) != "-" for row in rows)]
 
 
 def region_rows(results: Sequence[Row]) -> list[Row]:

@@ -20,7 +20,7 @@ from skellamctl.noise.calibration.fitting import DetectorFit
 from skellamctl.noise.residual import normal_scores
 from skellamctl.runtime.tiling import extent_of
 
-_SIDE, _THUMBNAIL_SIDE, _CROP = 1024, 64, 384
+_SIDE, _THUMBNAIL_SIDE, _CROP, _STRIP_SIDE = 1024, 64, 384, 256
 _MOST_PLANES, _MOST_PIXELS, _MOST_LINES = 12, 2**21, 4
 
 
@@ -64,6 +64,18 @@ def planes(
             whole = replace(whole, crop=plane(_around_peak(layout, region, whole.after, factor), 1))
         chosen.append(whole)
     return chosen
+
+
+def middle(layout: Layout, read: Reader) -> np.ndarray:
+    """Of the middle plane, to show beside others."""
+    others, side = layout.others(layout.plane), _STRIP_SIDE ** (3 - len(layout.plane))
+    window = tuple(
+        slice(n // 2, n // 2 + 1)
+        if axis in others
+        else slice(max(n - side, 0) // 2, min((n + side) // 2, n))
+        for axis, n in enumerate(extent_of(layout.photons))
+    )
+    return binned(read, layout, window, 1)
 
 
 def noise_lines(data: Acquisition, detector_fits: Sequence[DetectorFit]) -> list[NoiseLine]:
