@@ -7,10 +7,11 @@ from typing import Any
 
 from skellamctl.data.errors import SkellamError, check_number
 
-SCHEMA = 2
+SCHEMA = 3
 DIGEST_LENGTH = 12  # Hexadecimal digits: few, as the record shares MRC's ten labels.
-KINDS = ("noisy", "denoised", "uncertainty")
-_TEXTS = ("method", "version", "crop")
+KINDS = ("noisy", "denoised", "uncertainty", "significance")
+MAPS = KINDS[2:]  # They describe an estimate, and are not light.
+_TEXTS = ("method", "version", "crop", "thinned")
 
 # A number, or one number for each channel.
 PerChannel = float | tuple[float, ...]
@@ -50,6 +51,7 @@ class Record:
     provenance: Provenance | None = None
     version: str | None = None  # Of skellamctl.
     crop: str | None = None  # The part of its source that it shows, as ``--crop`` names it.
+    thinned: str | None = None  # How it was thinned, so that the draw can be made again.
 
     def to_json(self) -> str:
         content = {"schema": SCHEMA, **vars(self)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image, Mapped, Pending
-from skellamctl.data.record import Record
+from skellamctl.data.record import MAPS, Record
 from skellamctl.io import families, rounding
 from skellamctl.io.families import Format
 
@@ -79,7 +79,7 @@ def _stretched(image: Image, dtype: np.dtype) -> Image:
     gap = int(missing.any())  # The lowest level is then kept for missing pixels.
     low = float(np.fmin.reduce(light, axis=None, initial=0))
     high = float(np.fmax.reduce(light, axis=None, initial=0))
-    if image.white and not (image.record and image.record.kind == "uncertainty"):
+    if image.white and not (image.record and image.record.kind in MAPS):
         low, high = 0.0, image.white  # A photograph keeps its brightness.
     stretch = (top - gap) / (high - low) if high > low else 1.0
     zero = low - gap / stretch

@@ -13,14 +13,14 @@ from functools import cache
 from pathlib import Path
 
 from skellamctl.data.errors import SkellamError
-from skellamctl.data.record import KINDS, Record
+from skellamctl.data.record import KINDS, MAPS, Record
 from skellamctl.io import families
 from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import contents, places
 from skellamctl.jobs.paths.discovery import Inputs, is_folder
 from skellamctl.jobs.paths.naming import Destination, Target
 
-_ROLES = {"uncertainty": "uncertainty map", "calibration": "calibration"}
+_ROLES = {**{kind: f"{kind} map" for kind in MAPS}, "calibration": "calibration"}
 
 
 @dataclass(frozen=True, eq=False)
