@@ -112,3 +112,29 @@ def test_ones_own_function_meets_the_same_draws_and_leads_are_paired(compare, mo
 def test_mistakes_get_one_line(options, code, words, cli, compare, counts):
     np.save("a.npy", counts)
     assert cli(f"compare a.npy {options}", check=False).refused(words, code=code)
+
+
+@pytest.mark.parametrize("steps", [["0.25"], ["0.5", "0.5"]])
+def test_a_thinned_copy_is_scored_as_against_the_truth(steps, cli, coins, rng):
+    light = ndimage.gaussian_filter(coins / 8, 0.7)
+    np.save("0.npy", rng.poisson(light)), np.save("truth.npy", light)
+    for number, share in enumerate(steps):
+        cli(f"simulate {number}.npy --thin {share} -o {number + 1}.npy")
+    noisy = f"{len(steps)}.npy"
+    cli(f"denoise {noisy} -m sh -o a.tif")
+    cli(f"denoise {noisy} -m sh -o b.tif --crop 30:250,20:300")
+    held, true = (
+        cli(f"score {name} {noisy} a.tif b.tif --data-range 30 --json").results
+        for name in ("0.npy", "truth.npy")
+    )
+    for found, real in zip(held, true, strict=True):
+        assert abs(found["snr_db"] - real["snr_db"]) < 3 * found["snr_db_error"] < 1.2
+        assert found["ssim"] == pytest.approx(real["ssim"], abs=0.1)
+        assert "snr_db_error" not in real and not found["warnings"]
+
+
+def test_an_error_too_small_to_measure_is_said_to_be(cli, rng):
+    np.save("full.npy", rng.poisson(20, (48, 48)))
+    cli("simulate full.npy --thin 0.5 -o half.npy")
+    result = cli("denoise half.npy -m sh --levels 5 --reference full.npy --json").result
+    assert result["snr_db"] > 20 and "too few pixels" in " ".join(result["warnings"])

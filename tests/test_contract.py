@@ -22,14 +22,15 @@ EVERY_COMMAND = """
 """
 FLAGS = {
     "denoise": """
-        -o --output --format --overwrite --skip-existing --update --dtype --uncertainty
+        -o --output --format --overwrite --skip-existing --update --dtype
+        --uncertainty --significance
         -m --method --levels --prior --transform --along --strength --device
         --gain --offset --read-noise --calibration --despike --destripe --cfa
         --crop --mask --bad-pixels --fill --exposure --background --stack --bin --energy
         --reference --scheduler
     """,
     "measure": """
-        --regions --gain --offset --read-noise --calibration
+        --regions --stack --gain --offset --read-noise --calibration
         --mask --bad-pixels --exposure --background --bin --energy
     """,
     "simulate": """
@@ -52,7 +53,8 @@ SCORES = "snr_db psnr_db ssim mse data_range"
 CAMERA = "gain offset read_noise"
 KEYS = {
     "simulate a.tif --snr 9": f"target_snr_db scale seed {CAMERA} {SCORES}",
-    "denoise a_noisy.tif --reference a.tif --uncertainty u.tif": (
+    "denoise a_noisy.tif --reference a.tif --uncertainty u.tif --significance s.tif": (
+        "significance significance_threshold detection_limit "
         "method levels along weights estimated_snr_db estimated_input_snr_db risk_method "
         f"flux_ratio gain_source scale seed reference uncertainty {CAMERA} {SCORES}"
     ),
@@ -82,7 +84,7 @@ OPTIONS = {
 # Each function's positional arguments, and its keywords with their defaults.
 SIGNATURES = {
     "denoise": ("array", OPTIONS),
-    "denoise_with_report": ("array", OPTIONS | {"uncertainty": False}),
+    "denoise_with_report": ("array", OPTIONS | {"uncertainty": False, "significance": False}),
     "fit": ("array", OPTIONS),
     "measure": (
         "array regions",
@@ -96,7 +98,7 @@ SIGNATURES = {
 }
 CLASSES = {"Denoiser": "apply", "Calibration": "save load"}
 RESULTS = {
-    "Denoised": "image report uncertainty",
+    "Denoised": "image report uncertainty significance",
     "Calibration": f"{CAMERA} method maps",
     "Measured": "regions report",
     "Simulated": "counts scale",

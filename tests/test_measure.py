@@ -14,7 +14,9 @@ from roifile import ROI_TYPE, ImagejRoi, roiwrite
 from scipy import ndimage
 
 from skellamctl import SkellamError, SkellamWarning, measure
-from skellamctl.statistics.regions import significance
+from skellamctl.core.correlation import WHITE
+from skellamctl.data.regions import Region
+from skellamctl.statistics.regions import Aperture, Raw, significance, surroundings
 
 SAMPLES = Path(__file__).parents[1] / "sample_images"
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRPIX1": 31, "CRPIX2": 21}
@@ -102,6 +104,29 @@ def test_movies_give_traces_volumes_one_sum_and_moving_labels_are_followed(rng):
     (volume,) = measure(counts, labels, axes="ZYX", gain=1).regions
     assert (volume["pixels"], volume["total"]) == (80, counts[labels > 0].sum())
     assert abs(volume["net"] - 4000) < 3 * volume["error"] and "plane" not in volume
+
+
+def test_a_volumes_error_allows_for_noise_that_slices_share(rng):
+    box, ones = (slice(0, 16),) * 3, np.ones((16, 16, 16))
+    region = Region("", (slice(5, 11),) * 3, np.ones((6, 6, 6), bool))
+    around, found = surroundings(region, ones < 0), []
+    for _ in range(300):
+        values = ndimage.uniform_filter1d(rng.poisson(300, ones.shape), 3, 0, float, "wrap")
+        raw = Raw(values, values / 3, ones / 3, ones, WHITE, lag=2)
+        found.append(Aperture(region, around, box, raw).measure(raw))
+    assert_standard(np.array([each.net / each.error for each in found]))
+
+
+def test_a_stack_in_many_files_is_one_image(cli, rng):
+    stack, labels = (
+        rng.poisson(5, (12, 24, 24)),
+        np.pad(np.ones((3, 4, 4), "u1"), [(8, 1), (10, 10), (10, 10)]),
+    )
+    for number, plane in enumerate(stack):
+        np.save(f"z{number}.npy", plane)
+    np.save("labels.npy", labels)
+    (row,) = cli("measure . --stack z --regions labels.npy --json").result["regions"]
+    assert (row["pixels"], row["total"]) == (48, stack[labels > 0].sum())
 
 
 def test_energy_windows_are_in_the_files_own_units(cli, rng):

@@ -10,9 +10,8 @@ import tifffile
 from astropy.io import fits
 from scipy.stats import skew
 
-from skellamctl import fit
 from skellamctl.noise.residual import normal_scores
-from skellamctl.report import html
+from skellamctl.report.stretch import Stretch
 
 HOSTILE = "<img src=x onerror=alert(1)>.tif"
 
@@ -58,7 +57,9 @@ def test_slider_contrast_planes_and_zoom(cli, visit, counts):
     cli("denoise -m sh --report r.html", HOSTILE)
     page = visit("r.html")
     assert page.locator("h2").inner_text() == HOSTILE and not page.locator("img").count()
-    assert "method sh" in page.locator(".methods").inner_text() and page.locator("svg").count() == 2
+    assert (
+        "method sh" in page.locator(".methods").inner_text() and page.locator(".chart").count() == 2
+    )
     roughness = []
     for place in ("0", "100"):
         page.locator(".slider").fill(place)
@@ -94,11 +95,17 @@ def test_every_command_and_shape_has_a_page(cli, visit, moon):
     np.save("a.npy", moon[:80, :80])
     np.save("wide.npy", np.tile(moon[:40], (1, 5)))
     np.save("line.npy", moon[0])
+    np.save("labels.npy", np.pad(np.ones((8, 8), int), 36))
+    np.save("stack.npy", np.random.default_rng(0).poisson(3, (4, 80, 80)))
     np.save("blank.npy", np.full((1, 1), np.nan))
     for line, part in (
         ("simulate a.npy wide.npy line.npy --snr 8 --gain 3", "canvas.main"),
         ("denoise -m sh wide_noisy.npy line_noisy.npy blank.npy", "canvas.residual"),
         ("score a.npy a_noisy.npy", "canvas.main"),
+        ("score a.npy a_noisy.npy a.npy", ".strip img"),
+        ("measure a_noisy.npy --regions labels.npy", "canvas.main"),
+        ("measure stack.npy --regions labels.npy", ".chart .bars"),
+        ("compare a_noisy.npy --held-out -m sh -m ss", ".strip img"),
         ("calibrate a_noisy.npy", "svg circle"),
         ("compare a.npy -m sh -m ss --snr 0 --snr 9", ".strip img"),
     ):
@@ -129,14 +136,48 @@ def test_pure_noise_leaves_the_same_residual_at_any_brightness(read_noise, rng):
     assert normal_scores(counts, light / 2, read_noise**2)[2].mean() > 0.4
 
 
-def test_the_methods_sentence_names_the_network_only_if_it_was_used(counts):
-    def sentence(**options):
-        return html._methods_sentence(fit(counts, **options).report)
+@pytest.mark.parametrize(
+    ("options", "said", "unsaid"),
+    [
+        ("-m learned", "neural network|Hirakawa", "levels|exposure|cosmic|Stripes|rounded"),
+        ("-m context --levels 4", "at 4 levels", "network"),
+        ("-m tn --strength 0.8", "80% of the estimated noise", "network"),
+        ("-m sh --exposure e.npy --background e.npy --mask e.npy", "exposure|background|mask", "%"),
+        ("-m sh --despike --destripe --fill --dtype uint8", "cosmic|Stripes|filled|rounded", "%"),
+    ],
+)
+def test_the_methods_paragraph_names_each_step_and_no_other(options, said, unsaid, cli, counts):
+    np.save("a.npy", counts), np.save("e.npy", np.ones(counts.shape))
+    cli(f"denoise a.npy --report r.html {options}")
+    text = re.search('class="methods">([^<]*)', Path("r.html").read_text())[1]
+    assert all(word in text for word in said.split("|")) and not re.search(unsaid, text), text
 
-    assert "neural network" in sentence(method="learned")
-    assert "levels" not in sentence() and "at 4 levels" in sentence(method="context", levels=4)
-    plain = sentence(method="sh", strength=0.8)
-    assert "network" not in plain and "80% of the estimated noise" in plain
+
+def test_the_verdict_and_its_outlines_on_the_plane_with_something_in_it(cli, visit, rng):
+    light = np.full((30, 64, 64), 50.0)
+    light[17, 30:34, 10:14], light[17, 29:35, 45:51] = 120, 20
+    np.save("a.npy", rng.poisson(light))
+    result = cli("denoise a.npy -m sh --report r.html --json").result
+    page = visit("r.html")
+    gained, proven, limit = page.locator(".verdict strong").all_inner_texts()
+    assert gained.endswith(f"{result['estimated_snr_db']:.1f} dB") and limit.endswith("photons")
+    assert proven == "1 bright place, 1 dark" and page.input_value(".plane") == "Q 18 of 30"
+    outlined = picture(page, ".main")
+    page.locator(".outlined").uncheck()
+    columns = np.flatnonzero(picture(page, ".main") != outlined) * 64 / len(outlined)
+    assert columns.min() == pytest.approx(5, abs=4) and columns.max() == pytest.approx(55, abs=4)
+    assert page.locator(".residual").count() == 3
+    ticks = [float(text) for text in page.locator(".stage .greys span").all_inner_texts()]
+    assert ticks == sorted(ticks) and ticks[0] < 30 < 80 < ticks[-1]
+
+
+def test_a_dim_sky_shows_beside_a_bright_star():
+    sky = np.linspace(1, 3, 100) * np.ones((100, 1))
+    sky[:4, :4] = 1000
+    stretch = Stretch.of(sky)
+    assert stretch.grey(np.array(3.0)) - stretch.grey(np.array(1.0)) > 0.15
+    greys = stretch.grey(np.array(stretch.ticks(), float))
+    assert greys == pytest.approx(np.linspace(0, 1, 5), abs=0.02)
 
 
 def test_a_stack_of_files_plays_and_shows_the_trace_at_a_click(cli, visit, rng):

@@ -34,6 +34,7 @@ class Denoised:
     image: np.ndarray
     report: Mapping[str, Any]
     uncertainty: np.ndarray | None = None  # The standard error of each pixel, if asked for.
+    significance: np.ndarray | None = None  # A signed map in standard deviations, if asked for.
 
 
 @with_options()
@@ -101,7 +102,9 @@ def _denoise_lazily(array: Any, data: Acquisition, config: Config) -> Any:
 
 
 @with_options()
-def denoise_with_report(array: ArrayLike, *, uncertainty: bool = False, **options: Any) -> Denoised:
+def denoise_with_report(
+    array: ArrayLike, *, uncertainty: bool = False, significance: bool = False, **options: Any
+) -> Denoised:
     """Remove photon noise, and estimate the error that is left, without a clean image.
 
     Parameters
@@ -110,12 +113,16 @@ def denoise_with_report(array: ArrayLike, *, uncertainty: bool = False, **option
         As for `denoise`. The result is computed at once, for a Dask array too.
     uncertainty : bool
         Whether to give each pixel's standard error as well.
+    significance : bool
+        Whether to map how far the raw counts differ from their surroundings, in standard
+        deviations. The report then has `significance_threshold` and `detection_limit`.
     **options
 
     Returns
     -------
     Denoised
-        `image`, `report` and `uncertainty`. Warnings go into ``report["warnings"]``.
+        `image`, `report`, and the maps that were asked for. Warnings go into
+        ``report["warnings"]``.
 
     Raises
     ------
@@ -139,14 +146,17 @@ def denoise_with_report(array: ArrayLike, *, uncertainty: bool = False, **option
     >>> report["gain"], round(report["estimated_input_snr_db"])
     (1.0, 6)
     """
-    started, errors = time.perf_counter(), None
+    started, errors, scores, limits = time.perf_counter(), None, None, {}
     config = configured(options)
-    with running(config, arrays=1 + uncertainty) as advance:
+    with running(config, arrays=1 + uncertainty + significance) as advance:
         estimation = Estimation.fit(read(array, config), config, memory_of(config), advance)
         image = estimation.in_memory(partial(estimation.store, uncertainty=uncertainty))
         estimation.judge(image, maps=uncertainty)
         if uncertainty:
             errors = estimation.in_memory(estimation.store_uncertainty)
-        report = estimation.report() | {"seconds": time.perf_counter() - started}
-    region = estimation.region
-    return Denoised(like(array, image, region), report, like(array, errors, region))
+        if significance:
+            scores = estimation.in_memory(estimation.store_significance)
+            limits = estimation.detection()
+        report = estimation.report() | limits | {"seconds": time.perf_counter() - started}
+    image, errors, scores = (like(array, a, estimation.region) for a in (image, errors, scores))
+    return Denoised(image, report, errors, scores)

@@ -12,6 +12,7 @@ from skellamctl.cli.session import Session, config_of, destination_of, reading_o
 from skellamctl.execution.config import OPTIONS
 
 _TYPES = ("same", "uint8", "uint16", "uint32", "int16", "int32", "float32", "float64")
+_MAPS = ("uncertainty", "significance")
 _SHARED = ("axes", "jobs", "max_memory")  # They come with the flags that every command has.
 
 
@@ -38,15 +39,16 @@ _SHARED = ("axes", "jobs", "max_memory")  # They come with the flags that every 
     metavar="FILE",
     help="Also write each pixel's standard error; a folder for several inputs.",
 )
+@option(
+    "Output",
+    "--significance",
+    type=NAME,
+    metavar="FILE",
+    help="Also write how significant each spot or hollow is, in standard deviations.",
+)
 @options.flags(*(name for name in OPTIONS if name not in _SHARED))
 @options.reading
-@option(
-    "Input",
-    "--stack",
-    type=click.Choice(list("TZEC"), case_sensitive=False),
-    metavar="T|Z|E|C",
-    help="The inputs, in natural order, are one image along this axis; each keeps its own output.",
-)
+@options.stack
 @options.events
 @option(
     "Reports",
@@ -73,17 +75,17 @@ def denoise(inputs: tuple[str, ...], **given: Any) -> None:
     if given["scheduler"]:  # Workers have working folders of their own.
         inputs = tuple(map(_absolute, inputs))
         for name, value in given.items():
-            if isinstance(value, Path) or name in ("output", "uncertainty"):
+            if isinstance(value, Path) or name in ("output", *_MAPS):
                 given[name] = _absolute(value)
 
     to, reading = destination_of(inputs, given), reading_of(given)
     with usage():
-        Destination(given["uncertainty"]).check(inputs)
+        for name in _MAPS:
+            Destination(given[name]).check(inputs)
     task = Denoising(
         config_of(given),
         reading,
-        stack=(axis := given.pop("stack")) and axis.upper(),
-        **take(given, "dtype uncertainty reference"),
+        **take(given, "dtype uncertainty significance reference stack"),
     )
     Session(**given).execute("denoise", lambda run: denoise_files(inputs, to, task, run))
 

@@ -22,6 +22,7 @@ from skellamctl.execution.config import OF_THE_DATA
     help="A label image, DS9 regions (.reg) or ImageJ ROIs (.roi, .zip).",
 )
 @options.reading
+@options.stack
 @options.events
 @options.flags(*(name for name in OF_THE_DATA if name != "axes"))
 @options.running
@@ -40,5 +41,5 @@ def measure(inputs: tuple[str, ...], regions: Path, **given: Any) -> None:
     from skellamctl.jobs.commands.measuring import Measuring, measure_files
 
     reading = reading_of(given)
-    task = Measuring(regions, config_of(given), reading)
+    task = Measuring(regions, config_of(given), reading, given.pop("stack"))
     Session(**given).execute("measure", lambda run: measure_files(inputs, task, run))

@@ -192,6 +192,14 @@ reading = together(
         help="The column of a text table that holds the counts, by heading or from 1.",
     ),
 )
+stack = option(
+    "Input",
+    "--stack",
+    type=click.Choice(list("TZEC"), case_sensitive=False),
+    callback=lambda _, __, axis: axis and axis.upper(),
+    metavar="T|Z|E|C",
+    help="The inputs, in natural order, are one image along this axis.",
+)
 events = together(
     option(
         "Input",

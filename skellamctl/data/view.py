@@ -20,10 +20,12 @@ class Plane:
     label: str
     before: np.ndarray
     after: np.ndarray
-    residual: np.ndarray | None = None  # In units of the expected noise.
     binning: int = 1
     crop: "Plane | None" = None
     outlines: Outlines | None = None
+    # What was removed, as normal scores of its sums over squares, by their side.
+    residuals: dict[int, np.ndarray] = field(default_factory=dict)
+    channels: slice | None = None  # Of a band of a cube.
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,14 @@ class NoiseLine:
 
 
 @dataclass(frozen=True)
+class Account:
+    """What a methods section needs, besides a report's figures."""
+
+    source: str  # Where the method was published.
+    steps: list[str]  # Sentences, for all else that changed the pixels.
+
+
+@dataclass(frozen=True)
 class View:
     planes: list[Plane] = field(default_factory=list)
     names: tuple[str, str] = ("Noisy", "Denoised")
@@ -74,5 +84,7 @@ class View:
     spectra: Spectra | None = None
     upward: bool = False  # The first row is at the bottom, as in FITS.
     pixel_size: tuple[float, str] | None = None  # Across the picture; "deg" on the sky.
-    energies: tuple[np.ndarray, str] | None = None  # Each channel's along E, and their unit.
+    scale: tuple[np.ndarray, str] | None = None  # Coordinates along a spectrum, and their unit.
+    opening: int = 0  # The plane to show first.
+    account: Account | None = None
     crops: dict[str, np.ndarray] = field(default_factory=dict)  # To be shown side by side.

@@ -10,9 +10,10 @@ import numpy as np
 from skellamctl.data import crop
 from skellamctl.data.image import Shape, Sink, Window, whole
 from skellamctl.execution.apply.cropping import PartSink
+from skellamctl.execution.apply.significance import store_significance
 from skellamctl.execution.apply.tiler import Advance, Tiler, unwatched
 from skellamctl.execution.config import Config
-from skellamctl.execution.describe import summary
+from skellamctl.execution.describe import proven, summary
 from skellamctl.execution.describe.error import ErrorEstimate, estimate_error
 from skellamctl.execution.describe.totals import Totals
 from skellamctl.execution.fit import axes, cubes
@@ -123,6 +124,14 @@ class Estimation:
         else:
             self._store(sink, self.error)
         self._errors = None
+
+    def store_significance(self, sink: Sink) -> None:
+        """A signed map in standard deviations, from the raw counts."""
+        store_significance(self.data, self.plan, self.memory, sink, self.region, self.advance)
+
+    def detection(self) -> dict[str, Any]:
+        """That map's threshold and its detection limit, as a report gives them."""
+        return proven.limits(self.data, self.plan, self.region)
 
     def in_memory(self, store: Callable[[Sink], None]) -> np.ndarray:
         store(values := np.empty(self.shape, np.float32))

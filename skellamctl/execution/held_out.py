@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from skellamctl.core.metrics import decibels
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import load
-from skellamctl.data.layout import Layout, smoothing_view
+from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.config import Config
 from skellamctl.execution.describe import summary
 from skellamctl.execution.estimation import Estimation, measure_noise
@@ -23,7 +22,7 @@ DB = 10 / math.log(10)  # Decibels to a small relative change.
 _RESOLVED = 2.0  # Standard errors.
 _UNRESOLVED = (
     "too few pixels: the error that is left is too small for the held-out photons to measure, "
-    "so its figure is rough, and more likely too low than too high in dB"
+    "so the true figure in dB may well be higher"
 )
 
 
@@ -112,18 +111,3 @@ class Halves:
         noise = 2 * float((self._variance + self._read).sum(dtype=float))
         signal = float((np.square(self.counts, dtype=float) - self._variance).sum())
         return Loss(held_out.cell_sums(errors, self._data.layout.plane), noise, signal)
-
-
-def thinned_loss(
-    full: np.ndarray, kept: np.ndarray, share: float, estimate: np.ndarray, layout: Layout
-) -> tuple[Loss, int]:
-    """Of an `estimate` of `full`'s mean from the `kept` photons; and the pixels that have both."""
-    present = ~np.isnan(full + estimate)
-    full, kept, estimate = (np.where(present, each, 0.0) for each in (full, kept, estimate))
-    e, guide = (
-        (share * full - kept) / (1 - share),
-        ndimage.uniform_filter(full, 5, axes=layout.plane),
-    )
-    errors = held_out.squared_errors(estimate, full, full, e, guide)
-    cells, signal = held_out.cell_sums(errors, layout.plane), float((full * (full - 1)).sum())
-    return Loss(cells, float(full.sum()) / share, signal), int(present.sum())

@@ -48,7 +48,10 @@ class Scaled:
         return (values - offset) / (gain * self.scale)
 
 
-def _own_range(reference: Scaled) -> float:
+def range_of(reference: Scaled, given: float | None) -> float:
+    """For PSNR and SSIM."""
+    if given is not None:
+        return check_number("data_range", given, above=0)
     data = reference.data
     if data.pixels.dtype == np.uint8 and reference.scale == 1:
         return 255.0
@@ -104,11 +107,7 @@ def check_shapes(reference: Layout, estimate: Layout) -> None:
 def score_images(reference: Scaled, estimate: Scaled, data_range: float | None) -> Scores:
     layout, shape = reference.data.layout, extent_of(reference.data.layout.photons)
     check_shapes(layout, estimate.data.layout)
-    peak = (
-        _own_range(reference)
-        if data_range is None
-        else check_number("data_range", data_range, above=0)
-    )
+    peak = range_of(reference, data_range)
     reach = tuple(2 * SSIM_REACH * (axis in layout.plane) for axis in range(len(shape)))
     footprint = Footprint(reach, (1,) * len(shape))
     parts = parallel_map(

@@ -92,6 +92,12 @@ class Layer(Estimation):
     def store_uncertainty(self, sink: Sink) -> None:
         self._copy(self._shared.once("error", self._shared.run.store_uncertainty), sink)
 
+    def store_significance(self, sink: Sink) -> None:
+        self._copy(self._shared.once("significance", self._shared.run.store_significance), sink)
+
+    def detection(self) -> dict[str, Any]:
+        return self._shared.run.detection()
+
     def report(self) -> dict[str, Any]:
         return self._shared.run.report()
 

@@ -33,6 +33,7 @@ COLUMNS = {
     "estimated_snr_db": ("est. SNR dB", ".2f"),
     "flux_ratio": ("flux ratio", ".4f"),
     "snr_db": ("SNR dB", ".2f"),
+    "snr_db_error": ("+/-", ".2f"),
     "psnr_db": ("PSNR dB", ".2f"),
     "ssim": ("SSIM", ".3f"),
     "data_range": ("data range", ".6g"),
@@ -52,7 +53,7 @@ _SHOWN = {
     "denoise": "input output method along gain estimated_snr_db flux_ratio snr_db ssim seconds",
     "measure": "input gain offset read_noise",
     "simulate": "input output scale snr_db ssim",
-    "score": "input snr_db psnr_db ssim data_range",
+    "score": "input method snr_db snr_db_error psnr_db ssim data_range",
     "calibrate": "input output method gain offset read_noise",
     "compare": "input method target_snr_db peak snr_db ssim gained_db gained_db_error seconds",
 }

@@ -13,6 +13,7 @@ arXiv:2111.09447. All is in photons.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -21,6 +22,7 @@ from scipy.special import erfcx
 from skellamctl.noise.observation import Observation
 
 _CELL_PIXELS = 64  # Wider than the noise's correlation.
+_SSIM_WIDTH, _STEADY_WIDTH = 1.5, 4.0  # Pixels: Wang's window, and the further smoothing.
 _WHOLE = 1e-3  # Of a photon.
 
 
@@ -58,6 +60,38 @@ def squared_errors(
 ) -> np.ndarray:
     """The formula above, for each pixel."""
     return np.square(estimate - counts) - variance - 2 * (estimate - h) * e
+
+
+def similarity(
+    estimate: np.ndarray,
+    counts: np.ndarray,
+    e: np.ndarray,
+    h: np.ndarray,
+    peak: float,
+    plane: tuple[int, ...],
+) -> np.ndarray:
+    """A rough map of SSIM against f, for plain counts.
+
+    In a window, SSIM is ``a / (a + mean(g - f)**2) * b / (b + var(g - f))``, where
+    ``a = 2 mean(g) mean(f) + C1`` and ``b = 2 cov(g, f) + C2``. The moments that involve f are
+    estimated as above, and then smoothed, as their noise would otherwise bias the ratios.
+    """
+    mean = partial(ndimage.gaussian_filter, sigma=_SSIM_WIDTH, axes=plane)
+
+    def steady(values: np.ndarray) -> np.ndarray:
+        return np.maximum(ndimage.gaussian_filter(values, _STEADY_WIDTH, axes=plane), 0)
+
+    def covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return mean(first * second) - mean(first) * mean(second)
+
+    light, miss = mean(counts), estimate - counts
+    in_mean = light / (2 * math.sqrt(math.pi) * _SSIM_WIDTH) ** len(plane)  # Its own variance.
+    shift = steady(mean(miss) ** 2 - in_mean - 2 * mean(estimate - h) * mean(e))
+    unseen = covariance(estimate - h, e)
+    error = steady(covariance(miss, miss) - light + in_mean - 2 * unseen)
+    shared = 2 * steady(covariance(estimate, counts) + unseen) + (0.03 * peak) ** 2
+    levels = 2 * abs(mean(estimate) * light) + (0.01 * peak) ** 2
+    return levels / (levels + shift) * shared / (shared + error)
 
 
 def cell_sums(values: np.ndarray, plane: tuple[int, ...]) -> np.ndarray:

@@ -34,6 +34,7 @@ class Raw:
     exposure: np.ndarray  # Relative; 0 where a pixel is missing.
     correlation: Correlation
     background: np.ndarray | None = None  # If it is known.
+    lag: int = 0  # Slices of a volume that are up to this many apart share noise.
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Aperture:
         self._shares = np.zeros(0)  # Of each surrounding pixel, in the region's background.
         if len(outside):
             self._fit_background(outside - inside.mean(0), raw.exposure[self._off], len(inside))
-        self._inflation = self._inflation_of(inside, outside, raw.correlation)
+        self._inflation = self._inflation_of(inside, outside, raw)
 
     def _fit_background(self, offsets: np.ndarray, weights: np.ndarray, pixels: int) -> None:
         terms = np.c_[np.ones(len(offsets)), offsets]
@@ -139,8 +140,9 @@ class Aperture:
         self._shares, self._weights = pixels * self._solve[0], weights
         self._sectors = _sectors(offsets)
 
-    def _inflation_of(self, inside: np.ndarray, outside: np.ndarray, noise: Correlation) -> float:
-        if not noise or not len(inside):
+    def _inflation_of(self, inside: np.ndarray, outside: np.ndarray, raw: Raw) -> float:
+        """Within planes, times that between slices, whose correlation falls in a line."""
+        if not (raw.correlation or raw.lag) or not len(inside):
             return 1.0
         places = np.concatenate([inside, outside])
         places -= places.min(0)
@@ -148,7 +150,12 @@ class Aperture:
         kernel[tuple(places.T)] = np.r_[np.ones(len(inside)), -self._shares]
         planes = [plane for plane in kernel.reshape(-1, *kernel.shape[-2:]) if plane.any()]
         energies = [np.square(plane).sum() for plane in planes]
-        return float(np.average([*map(noise.inflation_of, planes)], weights=energies))
+        within = np.average([*map(raw.correlation.inflation_of, planes)], weights=energies)
+        shared = sum(
+            (1 - step / (raw.lag + 1)) * (kernel[step:] * kernel[:-step]).sum()
+            for step in range(1, raw.lag + 1)
+        )
+        return float(within * (1 + 2 * shared / sum(energies)))
 
     def _unevenness(self, raw: Raw) -> float:
         """The background's variance by the scatter of its sectors, if noise cannot explain that.

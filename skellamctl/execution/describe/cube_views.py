@@ -22,14 +22,18 @@ def has_spectra(layout: Layout) -> bool:
     return layout.spectral_axis is not None and len(layout.plane) == 2
 
 
+def middle_cube(layout: Layout) -> Window:
+    return tuple(
+        part if axis in (layout.spectral_axis, *layout.plane) else slice(n := part.stop // 2, n + 1)
+        for axis, part in enumerate(layout.photons)
+    )
+
+
 def _means(read: Reader, layout: Layout, starts: np.ndarray, factor: int) -> np.ndarray:
     """In the middle cube: over the channels from each of `starts`, and over square bins."""
     assert layout.spectral_axis is not None
     along = (layout.spectral_axis, *layout.plane)
-    region: Window = tuple(
-        part if axis in along else slice(part.stop // 2, part.stop // 2 + 1)
-        for axis, part in enumerate(layout.photons)
-    )
+    region = middle_cube(layout)
     channels, rows, columns = (layout.shape[axis] for axis in along)
     size = [1] * len(region)
     size[along[0]] = max(_READ_VOXELS // (rows * columns), 1)
@@ -75,8 +79,10 @@ def cube_view(
     widths = np.diff(edges)[:, None, None].astype(np.float32)
     first, second = (_means(read, layout, starts, factor) * widths for read in (before, after))
     sums = (np.where(np.isnan(b).all(0), np.nan, np.nansum(b, 0)) for b in (first, second))
-    planes = [Plane("sum over E", next(sums), next(sums), binning=factor)]
+    planes = [Plane("sum over E", next(sums), next(sums), factor, channels=slice(0, channels))]
     for number, (start, stop) in enumerate(pairwise(edges) if len(starts) > 1 else ()):
         label = f"E {start + 1} to {stop} of {channels}"
-        planes.append(Plane(label, first[number], second[number], binning=factor))
+        planes.append(
+            Plane(label, first[number], second[number], factor, channels=slice(start, stop))
+        )
     return planes, spectra

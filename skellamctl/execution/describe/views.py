@@ -1,27 +1,36 @@
 """Cuts the pictures and plots of a report out of images of any size."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from skellamctl.data.image import Window
+from skellamctl.data.crop import shifted
+from skellamctl.data.image import Pixels, Window
 from skellamctl.data.layout import Layout, smoothing_view
-from skellamctl.data.view import Histogram, NoiseLine, Plane, View
+from skellamctl.data.view import NoiseLine, Plane, Spectra, View
+from skellamctl.execution.apply.cropping import part_of
+from skellamctl.execution.describe import proven
 from skellamctl.execution.describe.binned import Reader, binned
-from skellamctl.execution.describe.cube_views import cube_view, has_spectra
+from skellamctl.execution.describe.cube_views import cube_view, has_spectra, middle_cube
 from skellamctl.execution.describe.film import film
+from skellamctl.execution.describe.residuals import Residuals, at_scales
+from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.observing import observe
 from skellamctl.execution.inspect.calibration import with_points
 from skellamctl.noise.calibration.fitting import DetectorFit
-from skellamctl.noise.residual import normal_scores
+from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import extent_of
 
 _SIDE, _THUMBNAIL_SIDE, _CROP, _STRIP_SIDE = 1024, 64, 384, 256
 _MOST_PLANES, _MOST_PIXELS, _MOST_LINES = 12, 2**21, 4
+_SURVEY_PIXELS = 2**25  # Read to find the liveliest plane, or tested for one plane's outlines.
+Annotate = Callable[[Plane, Window], Plane]
 
 
 def _around_peak(layout: Layout, region: Window, overview: np.ndarray, factor: int) -> Window:
@@ -33,37 +42,47 @@ def _around_peak(layout: Layout, region: Window, overview: np.ndarray, factor: i
     return tuple(window)
 
 
+def _liveliest(layout: Layout, regions: list[Window], read: Reader, pixels: int) -> int:
+    """The plane that varies most, of an even choice with so many pixels in all."""
+    step = math.ceil(len(regions) * math.prod(extent_of(regions[0])) / pixels)
+    if len(numbers := range(step // 2, len(regions), step)) < 2:
+        return len(regions) // 2
+    known = (values[~np.isnan(values)] for values in (read(regions[n]) for n in numbers))
+    return numbers[int(np.argmax([values.std() if values.size else 0 for values in known]))]
+
+
+def _as_it_is(plane: Plane, window: Window) -> Plane:
+    return plane
+
+
 def planes(
-    layout: Layout, before: Reader, after: Reader, brief: bool, residual: Reader | None = None
-) -> list[Plane]:
-    """An even choice of planes; if `brief`, one thumbnail."""
+    layout: Layout, before: Reader, after: Reader, brief: bool, annotate: Annotate = _as_it_is
+) -> View:
+    """An even choice of planes, which opens on the liveliest; if `brief`, its thumbnail."""
     others, sides = layout.others(layout.plane), [layout.shape[axis] for axis in layout.plane]
     factor = math.ceil(max(sides) / (_THUMBNAIL_SIDE if brief else _SIDE))
     regions = list(layout.regions(others))
-    count = (
-        1
-        if brief
-        else min(len(regions), _MOST_PLANES, _MOST_PIXELS * factor**2 // math.prod(sides))
+    count = min(
+        len(regions), 1 if brief else _MOST_PLANES, _MOST_PIXELS * factor**2 // math.prod(sides)
     )
+    numbers = ((np.arange(count) + 0.5) * len(regions) / count).astype(int)
+    best = _liveliest(layout, regions, after, _MOST_PIXELS if brief else _SURVEY_PIXELS)
+    numbers[opening := int(abs(numbers - best).argmin())] = best
     chosen = []
-    for number in ((np.arange(count) + 0.5) * len(regions) / count).astype(int):
-        region = regions[number]
+    for region in (regions[number] for number in numbers):
         label = ", ".join(
             f"{layout.axes[a]} {region[a].start + 1} of {layout.photons[a].stop}" for a in others
         )
 
         def plane(window: Window, binning: int, label: str = label) -> Plane:
             first, second = (binned(read, layout, window, binning) for read in (before, after))
-            shown = Plane(label, first, second)
-            if residual is None or binning > 1 or brief:
-                return replace(shown, binning=binning)
-            return replace(shown, residual=binned(residual, layout, window, 1))
+            return annotate(Plane(label, first, second, binning), window)
 
         whole = plane(region, factor)
         if factor > 1 and not brief:
             whole = replace(whole, crop=plane(_around_peak(layout, region, whole.after, factor), 1))
         chosen.append(whole)
-    return chosen
+    return View(chosen, opening=opening)
 
 
 def middle(layout: Layout, read: Reader) -> np.ndarray:
@@ -86,52 +105,71 @@ def noise_lines(data: Acquisition, detector_fits: Sequence[DetectorFit]) -> list
     ]
 
 
-def denoising_view(data: Acquisition, plan: Plan, result: Acquisition, brief: bool) -> View:
-    layout, found, drawn = data.layout, [], []
+def _as_rate(data: Acquisition, window: Window) -> np.ndarray:
+    """The input, in the result's units."""
+    rate = data.read_with_gaps(window) + data.dark_level
+    return rate if data.exposure is None else rate / np.maximum(data.exposure.read(window), 1e-300)
 
-    def shown(window: Window) -> np.ndarray:
-        values, weight = data.read(window)
-        rate = (
-            values + data.dark_level
-            if weight is None
-            else np.where(weight > 0, values, np.nan) + data.dark_level
-        )
-        return (
-            rate if data.exposure is None else rate / np.maximum(data.exposure.read(window), 1e-300)
-        )
 
-    def residual(window: Window) -> np.ndarray:
-        seen, units = observe(data, plan.detectors, layout.plane, window)
-        estimate = smoothing_view(result.read_with_gaps(window), layout.plane)
-        rate = units.rate(estimate)
-        expected = seen.expected(rate)
-        spread = np.sqrt(np.maximum(expected, 1e-3))
-        scores = (seen.variance - expected) / spread
-        # Few photons give a skewed, spiky histogram, so the expected one is drawn too.
-        rng, light = (
-            np.random.default_rng(0),
-            np.maximum(np.nan_to_num(expected - seen.read_variance), 0),
-        )
-        noise = rng.poisson(light) - light + rng.normal(0, np.sqrt(seen.read_variance), light.shape)
-        found.append(scores[~np.isnan(scores)])
-        drawn.append((noise / spread)[~np.isnan(scores)])
-        shaped = np.empty(extent_of(window), np.float32)
-        smoothing_view(shaped, layout.plane)[...] = normal_scores(
-            seen.counts, seen.mean(rate), seen.read_variance
-        )
-        return shaped
+def _band(
+    data: Acquisition, plan: Plan, result: Reader, window: Window
+) -> tuple[Observation, np.ndarray]:
+    """A sum of channels, which is a plane of counts too; and the result's light in it."""
+    total: Any = 0.0
+    layout = data.layout
+    channels = list(layout.regions(layout.others(layout.plane), window))
+    for channel in channels:
+        seen, units = observe(data, plan.detectors, layout.plane, channel)
+        dark = np.zeros_like(seen.counts)
+        light = seen.mean(np.nan_to_num(units.rate(smoothing_view(result(channel), layout.plane))))
+        weight = dark + 1 if seen.weight is None else seen.weight
+        total = total + np.stack([seen.counts, weight, seen.mean(dark), seen.expected(dark), light])
+    counts, weight, background, known, light = total.astype(np.float32)
+    summed = Observation(counts, weight / len(channels), known - background, background)
+    return replace(summed, correlation=seen.correlation), np.where(weight > 0, light, np.nan)
 
-    view = View(planes(layout, shown, result.read_with_gaps, brief, residual))
+
+def _cube_view(
+    data: Acquisition, plan: Plan, result: Reader, threshold: float | None
+) -> tuple[list[Plane], Spectra | None]:
+    layout = data.layout
+    bands, spectra = cube_view(layout, partial(_as_rate, data), result, threshold is None)
+    if threshold is None or bands[0].binning > 1:
+        return bands, spectra
+    axis, cube = layout.axes.index("E"), middle_cube(layout)
+    for number, band in enumerate(bands):
+        window: Any = (*cube[:axis], band.channels, *cube[axis + 1 :])
+        seen, light = _band(data, plan, result, window)
+        outlines = proven.outlines(proven.signs_of(seen, threshold))
+        bands[number] = replace(band, outlines=outlines, residuals=at_scales(seen, light))
+    return bands, spectra
+
+
+def denoising_view(run: Estimation, pixels: Pixels, threshold: float | None) -> View:
+    """Of the stored result, `pixels`. Without the significance's `threshold`, only a thumbnail."""
+    data, plan, brief = part_of(run.data, run.region), run.plan, threshold is None
+    layout, residuals = data.layout, Residuals(data, plan)
+    shown, result = partial(_as_rate, data), Acquisition(pixels, data.layout).read_with_gaps
+
+    def annotate(plane: Plane, window: Window) -> Plane:
+        if threshold is not None and math.prod(extent_of(window)) <= _SURVEY_PIXELS:
+            signs = proven.sign_reader(run.data, plan, run.memory, threshold)
+            uncut = window if run.region is None else shifted(window, run.region)
+            found = binned(signs, layout, uncut, plane.binning)
+            plane = replace(plane, outlines=proven.outlines(found))
+        if brief or plane.binning > 1:
+            return plane
+        return replace(plane, residuals=residuals.of(window, plane.after))
+
+    view = planes(layout, shown, result, brief, annotate)
     if has_spectra(layout):  # One channel is too dark to judge by, so sums and bands come first.
-        bands, spectra = cube_view(layout, shown, result.read_with_gaps, brief)
+        bands, spectra = _cube_view(data, plan, result, threshold)
         view = View([*bands, *view.planes], spectra=spectra)
     if brief:
         return view
-    view = replace(view, film=film(layout, shown, result.read_with_gaps))
-    edges = np.linspace(-5, 5, 41)
-    densities = [
-        np.histogram(scores, edges)[0] / (0.25 * max(len(scores), 1))
-        for scores in map(np.concatenate, (found, drawn))
-    ]
-    histogram = Histogram((edges[1:] + edges[:-1]) / 2, *densities)
-    return replace(view, histogram=histogram, noise_lines=noise_lines(data, plan.detector_fits))
+    return replace(
+        view,
+        film=film(layout, shown, result),
+        histogram=residuals.histogram(),
+        noise_lines=noise_lines(data, plan.detector_fits),
+    )

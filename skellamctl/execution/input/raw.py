@@ -82,4 +82,6 @@ class RawReader:
             for name, first in vars(slices[0]).items()
             if isinstance(first, np.ndarray)
         }
-        return replace(slices[0], **arrays)  # type: ignore[arg-type]
+        corner = tuple(slice(part.start, part.start + 1) for part in window)
+        lag = observe(self.data, self.detectors, self.along, corner)[0].lag
+        return replace(slices[0], lag=lag, **arrays)  # type: ignore[arg-type]

@@ -52,4 +52,4 @@ def acquire(
 def placed(view: View, image: Image) -> View:
     """With what only the file knows: which way is up, a pixel's size and the spectrum's scale."""
     scale = world.channel_centres(image) if "E" in image.axes else None
-    return replace(view, upward="fits" in image.native, pixel_size=image.pixel_size, energies=scale)
+    return replace(view, upward=image.upward, pixel_size=image.pixel_size, scale=scale)

@@ -101,7 +101,7 @@ def _on_halves(
     Request(memory).check_fits_whole(layout.shape, _HALVES_BYTES)
     _warm_up(method, len(layout.plane), memory)
     data, stated = acquiring.acquire(image, (0, len(images)), task.detector, memory)
-    halves, report, seconds, crops = Halves(data, stated, memory), Result(), [], {}
+    halves, report, seconds, crops = Halves(data, stated, memory), Result(), [], Result()
 
     def estimate(half: np.ndarray) -> np.ndarray:
         started = time.perf_counter()

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,13 @@ import numpy as np
 
 from skellamctl import __version__
 from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Mapped, Pending, Sink
+from skellamctl.data.image import Image, Mapped, Pending, Pixels, Sink
 from skellamctl.data.record import Record
 from skellamctl.data.series import Series
-from skellamctl.execution.apply.cropping import part_of
+from skellamctl.data.view import Account, View
 from skellamctl.execution.config import Config
+from skellamctl.execution.describe.steps import steps
 from skellamctl.execution.estimation import Estimation
-from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.io import encoding
 from skellamctl.io.families import Format
 from skellamctl.jobs import loading
@@ -44,8 +43,15 @@ class Denoising:
     reading: Reading
     dtype: str | None = None
     uncertainty: str | None = None
+    significance: str | None = None
     reference: Path | None = None
     stack: str | None = None
+
+    @property
+    def maps(self) -> dict[str, str]:
+        """Where each kind that was asked for goes."""
+        places = {"uncertainty": self.uncertainty, "significance": self.significance}
+        return {kind: place for kind, place in places.items() if place is not None}
 
     def fits_in(self, family: Format) -> bool:
         """Whether the input's format holds the output without loss."""
@@ -74,8 +80,8 @@ class _Part:
         image, place = images[number], (number, len(images))
         image = replace(image, cfa=task.config.cfa or image.cfa)
         data, config = acquiring.acquire(image, place, task.config, resources.memory)
-        share = 1 / place[1] / (1 + bool(task.uncertainty))
-        self.image = image
+        share = 1 / place[1] / (1 + len(task.maps))
+        self.image, self._config = image, config
         self.estimation = layer or Estimation.fit(
             data,
             config,
@@ -85,7 +91,7 @@ class _Part:
         )
         self.dtype = np.dtype(image.pixels.dtype if task.dtype == "same" else task.dtype or _FLOAT)
         self.dtype = np.dtype(np.uint8 if self.dtype == bool else self.dtype.newbyteorder("="))
-        self._rounding, self._fill = list[float](), task.config.fill
+        self._rounding = list[float]()
         self._total = sum(math.prod(each.pixels.shape) for each in images)
 
     def _store(self, uncertainty: bool, sink: Sink) -> None:
@@ -107,13 +113,16 @@ class _Part:
         pixels = self._produce(partial(self._store, maps), target)
         if judged or maps:
             self.estimation.judge(pixels if isinstance(pixels, np.ndarray) else None, maps)
-        gaps = self.estimation.data.may_have_weights and not self._fill
+        gaps = self.estimation.data.may_have_weights and not self._config.fill
         return encoding.as_type(self._described(pixels, target), self.dtype, target.path, gaps)
 
-    def uncertainty(self, target: Target) -> Image:
-        if self.estimation.error is None:
-            self.estimation.judge(maps=True)
-        return self._described(self._produce(self.estimation.store_uncertainty, target), target)
+    def map(self, target: Target) -> Image:
+        run = self.estimation
+        if target.kind == "significance":
+            return self._described(self._produce(run.store_significance, target), target)
+        if run.error is None:
+            run.judge(maps=True)
+        return self._described(self._produce(run.store_uncertainty, target), target)
 
     def _described(self, pixels: Any, target: Target) -> Image:
         kind, facts = target.kind, self.estimation.report()
@@ -126,12 +135,13 @@ class _Part:
             scale,
             old.seed,
             facts["gain"],
-            0.0 if kind == "uncertainty" else facts["offset"],
+            facts["offset"] if kind == "denoised" else 0.0,
             facts["read_noise"],
             method=facts["method"],
             provenance=target.provenance,
             version=__version__,
             crop=facts.get("crop"),
+            thinned=old.thinned if kind == "denoised" else None,
         )
         return replace(
             self.image,
@@ -166,6 +176,19 @@ class _Part:
         kept |= {} if self.image.bin is None else {"bin": self.image.bin}
         return facts | kept | {"warnings": warnings}
 
+    def view(self, pixels: Pixels, threshold: float | None) -> View:
+        from skellamctl.execution.describe.views import denoising_view
+
+        run, image = self.estimation, self.image
+        run, pixels = run.joined if isinstance(run, Layer) else (run, pixels)
+        done = [f"Events were binned into pixels of size {image.bin:g}."] if image.bin else []
+        done += steps(self._config, run.data)
+        done += [f"Values were rounded to {self.dtype}."] * (self.dtype.kind != "f")
+        view, method = denoising_view(run, pixels, threshold), run.plan.method
+        source = getattr(method, "source", "as in Hirakawa and Wolfe, arXiv:0905.3217")
+        source = source if method.frozen else f"building on {source}"
+        return acquiring.placed(replace(view, account=Account(source, done)), image)
+
 
 def _read_back(target: Target, reading: Reading, memory: int) -> list[Image]:
     # Every HDU is read, as compression can move them; ours are those with a record.
@@ -198,7 +221,7 @@ def _score_existing(
 def _denoise(
     task: Denoising,
     target: Target,
-    errors: Target | None,
+    maps: Sequence[Target],
     reference: Path | None,
     judged: bool,
     views: str | None,
@@ -217,35 +240,38 @@ def _denoise(
         layers = stack.layers(target.source.path, images, target.path.parent, resources)
         notes += stack.warnings
     parts = [_Part(images, number, task, resources, layer) for number, layer in enumerate(layers)]
-    outputs = [] if target.done else [p.denoised(target, judged, bool(errors)) for p in parts]
-    if errors:  # First, so that an output that exists stands for a finished job.
-        notes += loading.save(errors.path, [part.uncertainty(errors) for part in parts])
-        if target.done:
-            scores = _score_existing(task.reading, target, reference, resources)
-            return {"uncertainty": str(errors.path), "warnings": notes, **scores}
+    errors = any(each.kind == "uncertainty" for each in maps)
+    outputs = [] if target.done else [part.denoised(target, judged, errors) for part in parts]
+    for each in maps:  # First, so that an output that exists stands for a finished job.
+        notes += loading.save(each.path, [part.map(each) for part in parts])
+    paths, tested = (
+        {each.kind: str(each.path) for each in maps},
+        task.significance or views == "full",
+    )
+    limits = [part.estimation.detection() if tested else {} for part in parts]
+    if target.done:
+        scores = _score_existing(task.reading, target, reference, resources)
+        return {**paths, **limits[0], **scores, "warnings": notes + scores.get("warnings", [])}
     notes += loading.save(target.path, outputs)
-    each = [part.result(target) for part in parts]
-    result = each[0] | {
-        "warnings": [*dict.fromkeys([*(w for r in each for w in r["warnings"]), *notes])]
-    }
+    results = [part.result(target) | own for part, own in zip(parts, limits, strict=True)]
+    result = (
+        results[0]
+        | paths
+        | {"warnings": [*dict.fromkeys([*(w for r in results for w in r["warnings"]), *notes])]}
+    )
     if len(parts) > 1:
-        result["images"] = [{"name": p.image.name, **r} for p, r in zip(parts, each, strict=True)]
-    if errors:
-        result["uncertainty"] = str(errors.path)
+        result["images"] = [
+            {"name": p.image.name, **r} for p, r in zip(parts, results, strict=True)
+        ]
     if reference or views:
         with prefix_errors(f"output {target.path}"):
             written = _read_back(target, task.reading, resources.memory)
     if reference:
-        result |= _scores(reference, written, task.reading, resources.memory)
+        scores = _scores(reference, written, task.reading, resources.memory)
+        result |= scores | {"warnings": result["warnings"] + scores["warnings"]}
     if views:
-        from skellamctl.execution.describe.views import denoising_view
-
-        run, pixels = parts[0].estimation, written[0].pixels
-        if isinstance(run, Layer):
-            run, pixels = run.joined
-        data, plan = part_of(run.data, run.region), run.plan
-        view = denoising_view(data, plan, Acquisition(pixels, data.layout), views == "brief")
-        result["view"] = replace(view, upward=images[0].upward, pixel_size=images[0].pixel_size)
+        threshold = limits[0]["significance_threshold"] if views == "full" else None
+        result["view"] = parts[0].view(written[0].pixels, threshold)
     return result
 
 
@@ -257,19 +283,21 @@ def _fit_joined(
 
 def _checked_targets(
     inputs: Sequence[str], to: Destination, task: Denoising, references: list[Path], run: Run
-) -> tuple[list[tuple[Target, Target | None]], list[Series]]:
-    """Each input's output and uncertainty map, as the guard leaves them; and the series."""
+) -> tuple[list[list[Target]], list[Series]]:
+    """Each input's output and then its maps, as the guard leaves them; and the series."""
     helpers = acquiring.files_of(task.config)
-    own = [*map(Path, filter(None, (to.output, task.uncertainty))), *run.reports, *helpers]
-    found = discovery.find(inputs, ("_denoised", "_uncertainty"), own)
+    own = [*map(Path, filter(None, (to.output, *task.maps.values()))), *run.reports, *helpers]
+    found = discovery.find(inputs, acquiring.DERIVED, own)
     found = naming.without_outputs(found, to, "denoised", task.fits_in)
     sources, single = found.sources, discovery.is_single_file(inputs)
     targets = naming.assign(sources, to, single, "denoised", task.fits_in)
-    if task.uncertainty is not None:
-        floats, beside = replace(task, dtype=None), Destination(task.uncertainty)
-        targets += naming.assign(sources, beside, single, "uncertainty", floats.fits_in)
+    floats = replace(task, dtype=None)
+    for kind, place in task.maps.items():
+        targets += naming.assign(sources, Destination(place), single, kind, floats.fits_in)
     # Taken before any reading, so that an input that changes meanwhile is redone next time.
-    settings = replace(task, config=task.config.recorded, uncertainty=None, reference=None)
+    settings = replace(
+        task, config=task.config.recorded, uncertainty=None, significance=None, reference=None
+    )
     version = None if find_method(task.config.method).frozen else __version__
     made_from = {s: provenance_of(s.files, settings, version) for s in sources if not s.problem}
     series, by_path = find_series(sources, task.stack, task.reading), {s.path: s for s in sources}
@@ -278,7 +306,7 @@ def _checked_targets(
         made_from |= dict.fromkeys(members, provenance_of(files, settings, version))
     targets = [replace(target, provenance=made_from.get(target.source)) for target in targets]
     targets = Guard(found, [*helpers, *references], run.reports, task.reading).check(targets, to)
-    return [*zip_longest(targets[: len(sources)], targets[len(sources) :])], series
+    return [targets[n :: len(sources)] for n in range(len(sources))], series
 
 
 def denoise_files(
@@ -293,22 +321,22 @@ def denoise_files(
     count = len(targets) - len(stacks) + len(shared)
     judged, views = count <= run.evidence_up_to, run.views(count)
     jobs = []
-    for target, errors in targets:
+    for target, *maps in targets:
         source = target.source.path
         try:
-            if problem := target.problem or (errors and errors.problem):
+            if problem := next((each.problem for each in (target, *maps) if each.problem), None):
                 raise SkellamError(problem)
             reference = references.of(target.source) if references else None
         except SkellamError as error:
             jobs.append(Job.refused(source, error))
             continue
-        errors = None if errors is None or errors.done else errors
-        if (errors or not target.done) and (stack := stacks.get(source)):
+        maps = [each for each in maps if not each.done]
+        if (maps or not target.done) and (stack := stacks.get(source)):
             shown = None if stack.waiting else views  # The first file shows the whole stack.
-            work = partial(_denoise, task, target, errors, reference, judged, shown, stack)
+            work = partial(_denoise, task, target, maps, reference, judged, shown, stack)
             jobs.append(Job(source, stack.job(work), target.path, local=True))
-        elif errors or not target.done:
-            work = partial(_denoise, task, target, errors, reference, judged, views, None)
+        elif maps or not target.done:
+            work = partial(_denoise, task, target, maps, reference, judged, views, None)
             jobs.append(Job(source, work, target.path))
         elif to.update and reference:
             score = partial(_score_existing, task.reading, target, reference)

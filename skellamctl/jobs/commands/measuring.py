@@ -4,21 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image
+from skellamctl.data.series import Series
 from skellamctl.execution.config import Config
 from skellamctl.execution.measuring import Spectrum, measure_regions
 from skellamctl.io import regions as region_files
 from skellamctl.io import world
 from skellamctl.io.request import split_hdu
-from skellamctl.jobs import loading
+from skellamctl.jobs import joining, loading
 from skellamctl.jobs.commands import acquiring
 from skellamctl.jobs.execution import batch
 from skellamctl.jobs.execution.job import Job, Resources, Result, Run, prefix_errors
 from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery
 from skellamctl.jobs.paths.guard import Guard
+from skellamctl.jobs.stacking import find_series
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Measuring:
     regions: Path
     config: Config
     reading: Reading
+    stack: str | None = None
 
 
 def _spectrum(image: Image, reading: Reading) -> Spectrum | None:
@@ -58,8 +62,26 @@ def _measure_image(
     return result | ({} if image.bin is None else {"bin": image.bin})
 
 
-def _measure(task: Measuring, path: Path, views: str | None, resources: Resources) -> Result:
-    images = task.reading.images(path, resources.memory)
+def _measure_file(task: Measuring, path: Path, views: str | None, resources: Resources) -> Result:
+    return _measure(task, task.reading.images(path, resources.memory), views, resources)
+
+
+def _measure_series(
+    task: Measuring, series: Series, views: str | None, resources: Resources
+) -> Result:
+    """Files that are one image have one result, whose planes are in their order."""
+    read = partial(task.reading.images, memory=resources.memory)
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        joined, problems = joining.join(series, read, resources.memory, Path(folder))
+        for path, problem in problems.items():  # The planes after it would be misnumbered.
+            raise SkellamError(f"{path} is part of its stack: {problem}")
+        result = _measure(task, [each.image for each in joined], views, resources)
+    return result | {"files": len(series.files)}
+
+
+def _measure(
+    task: Measuring, images: Sequence[Image], views: str | None, resources: Resources
+) -> Result:
     each = [
         _measure_image(task, image, (number, len(images)), None if number else views, resources)
         for number, image in enumerate(images)
@@ -78,11 +100,17 @@ def measure_files(inputs: Sequence[str], task: Measuring, run: Run) -> list[Resu
     helpers = [split_hdu(task.regions)[0], *acquiring.files_of(task.config)]
     found = discovery.find(inputs, acquiring.DERIVED, [*run.reports, *helpers])
     Guard(found, helpers, run.reports, task.reading).check()
-    views = run.views(len(found.sources))
-    jobs = [
-        Job.refused(source.path, source.problem)
-        if source.problem
-        else Job(source.path, partial(_measure, task, source.path, views))
-        for source in found.sources
-    ]
+    series = {each.files[0]: each for each in find_series(found.sources, task.stack, task.reading)}
+    later = {path for each in series.values() for path in each.files[1:]}
+    sources = [source for source in found.sources if source.path not in later]
+    jobs, views = [], run.views(len(sources))
+    for source in sources:
+        if source.problem:
+            jobs.append(Job.refused(source.path, source.problem))
+        elif source.path in series:
+            jobs.append(
+                Job(source.path, partial(_measure_series, task, series[source.path], views))
+            )
+        else:
+            jobs.append(Job(source.path, partial(_measure_file, task, source.path, views)))
     return batch.execute(jobs, run)

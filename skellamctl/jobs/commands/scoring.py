@@ -5,22 +5,26 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from skellamctl.data.crop import Crop, Cropped
 from skellamctl.data.detector import DetectorOptions
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image
-from skellamctl.data.view import View
-from skellamctl.execution.describe.views import planes
+from skellamctl.execution.describe.views import middle, planes
 from skellamctl.execution.input.acquisition import Acquisition
-from skellamctl.execution.scoring import Scaled, Scores, check_shapes, score_images
+from skellamctl.execution.scoring import Scaled, check_shapes, range_of, score_images
+from skellamctl.execution.thinning import Thinning, held_out_scores, steps_from
 from skellamctl.io.request import split_hdu
 from skellamctl.jobs import loading
+from skellamctl.jobs.commands import acquiring
 from skellamctl.jobs.execution import batch
 from skellamctl.jobs.execution.job import Job, Resources, Result, Run, prefix_errors
 from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery
 from skellamctl.jobs.paths.guard import Guard
+
+_MOST_BESIDE = 16  # Estimates that a page shows side by side.
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,12 @@ class Scoring:
     mask: Path | None = None
     min_snr: float | None = None
     min_ssim: float | None = None
+
+
+class Pair(NamedTuple):
+    reference: Scaled
+    estimate: Scaled
+    thinned: list[Thinning]  # If the estimate came from some of the reference's own photons.
 
 
 def _in_grey_levels(image: Image, data: Acquisition, scale: float | None) -> Scaled:
@@ -61,9 +71,7 @@ def references_for(path: Path, images: list[Image], reading: Reading, memory: in
     return truths
 
 
-def pairs(
-    truths: list[Image], estimates: list[Image], options: Scoring, memory: int
-) -> list[tuple[Scaled, Scaled]]:
+def pairs(truths: list[Image], estimates: list[Image], options: Scoring, memory: int) -> list[Pair]:
     matched = []
     for number, (truth, estimate) in enumerate(zip(truths, estimates, strict=True)):
         layout = loading.layout_of(truth)
@@ -71,31 +79,44 @@ def pairs(
         same = estimate.pixels.shape == layout.shape  # Some formats forget the axes.
         other = Acquisition(estimate.pixels, layout) if same else loading.acquisition_of(estimate)
         matched.append(
-            (
+            Pair(
                 _in_grey_levels(truth, Acquisition(truth.pixels, layout, mask), None),
                 _in_grey_levels(estimate, other, options.scale),
+                steps_from(truth.pixels, estimate.record.thinned if estimate.record else None),
             )
         )
     return matched
 
 
-def measure(matched: list[tuple[Scaled, Scaled]], data_range: float | None) -> Result:
-    """For a file of several images, the mean of their scores."""
-    scores = [asdict(score_images(*pair, data_range)) for pair in matched]
-    return {key: sum(each[key] for each in scores) / len(scores) for key in Scores.__annotations__}
+def _scores(pair: Pair, data_range: float | None) -> Result:
+    if not pair.thinned:
+        return asdict(score_images(pair.reference, pair.estimate, data_range)) | {"warnings": []}
+    return held_out_scores(*pair, range_of(pair.reference, data_range))
 
 
-def view(
-    pair: tuple[Scaled, Scaled], names: tuple[str, str], image: Image, views: str | None
-) -> Result:
+def measure(matched: list[Pair], data_range: float | None) -> Result:
+    """For a file of several images, the mean of their scores. It has `warnings` of its own."""
+    scores = [_scores(pair, data_range) for pair in matched]
+    warnings = [*dict.fromkeys(text for each in scores for text in each.pop("warnings"))]
+    shared = (key for key in scores[0] if all(key in each for each in scores))
+    means = {key: sum(each[key] for each in scores) / len(scores) for key in shared}
+    return means | {"warnings": warnings}
+
+
+def view(pair: Pair, names: tuple[str, str], image: Image, views: str | None) -> Result:
     if views is None:
         return {}
     shown = planes(pair[0].data.layout, pair[0].grey, pair[1].grey, views == "brief")
-    return {"view": View(shown, names, upward=image.upward, pixel_size=image.pixel_size)}
+    return {"view": acquiring.placed(replace(shown, names=names), image)}
 
 
 def _score(
-    reference: Path, path: Path, options: Scoring, views: str | None, resources: Resources
+    reference: Path,
+    path: Path,
+    options: Scoring,
+    views: str | None,
+    beside: bool,
+    resources: Resources,
 ) -> Result:
     images = options.reading.images(path, resources.memory)
     truths = references_for(reference, images, options.reading, resources.memory)
@@ -112,12 +133,19 @@ def _score(
         if least is not None and (math.isnan(result[key]) or result[key] < least):
             error = f"{path}: {name.upper()} {result[key]:.4g} is below --min-{name} {least:g}"
             result |= {"status": "failed", "error": error}
-    return result | view(matched[0], ("Reference", "Estimate"), images[0], views)
+    if (record := images[0].record) and record.method:
+        result["method"] = record.method
+    result |= view(matched[0], ("Reference", "Estimate"), images[0], views)
+    if views and beside:
+        crops = (middle(side.data.layout, side.grey) for side in matched[0][:2])
+        named = dict(zip(("reference", str(path)), crops, strict=True))
+        result["view"] = replace(result["view"], crops=named)
+    return result
 
 
 def score_files(reference: Path, inputs: Sequence[str], options: Scoring, run: Run) -> list[Result]:
     references = discovery.References(reference)
-    found = discovery.find(inputs, ("_uncertainty",), run.reports)
+    found = discovery.find(inputs, ("_uncertainty", "_significance"), run.reports)
     mask = options.mask and split_hdu(options.mask)[0]
     Guard(found, [*references.files, mask], run.reports, options.reading).check()
     sources = found.sources
@@ -127,7 +155,12 @@ def score_files(reference: Path, inputs: Sequence[str], options: Scoring, run: R
             if source.problem:
                 raise SkellamError(source.problem)
             work = partial(
-                _score, references.of(source), source.path, options, run.views(len(sources))
+                _score,
+                references.of(source),
+                source.path,
+                options,
+                run.views(len(sources)),
+                1 < len(sources) <= _MOST_BESIDE,
             )
             jobs.append(Job(source.path, work))
         except SkellamError as error:

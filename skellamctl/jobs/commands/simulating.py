@@ -14,6 +14,7 @@ from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image
 from skellamctl.data.record import Record
 from skellamctl.execution.simulation import Dose, Simulation
+from skellamctl.execution.thinning import Thinning
 from skellamctl.io import encoding, families
 from skellamctl.io.families import Format
 from skellamctl.jobs import loading
@@ -39,7 +40,9 @@ def stream_of(seed: int, relative: Path) -> tuple[int, int]:
     return seed, int.from_bytes(hashlib.sha256(os.fsencode(relative.as_posix())).digest()[:8])
 
 
-def _record(image: Image, simulation: Simulation, task: Simulating) -> Record:
+def _record(
+    image: Image, simulation: Simulation, seed: tuple[int, ...], task: Simulating
+) -> Record:
     old, detector = image.record or Record("noisy"), task.detector
     if task.dose.thin is not None and (
         old.kind != "noisy" or (old.gain or 1, old.offset or 0) != (1, 0)
@@ -47,7 +50,10 @@ def _record(image: Image, simulation: Simulation, task: Simulating) -> Record:
         raise SkellamError("its record says that it is not plain counts, so it cannot be thinned")
     scale = simulation.scale * (old.scale or 1 if task.dose.thin else 1)
     camera = detector.gain, detector.offset, detector.read_noise
-    return Record("noisy", scale, task.seed, *camera, version=__version__)
+    thinned = None
+    if task.dose.thin is not None:
+        thinned = Thinning.of(image.pixels, simulation, seed).added_to(old.thinned)
+    return Record("noisy", scale, task.seed, *camera, version=__version__, thinned=thinned)
 
 
 def _terms(task: Simulating) -> str:
@@ -66,7 +72,7 @@ def _simulate(
         simulation = Simulation(
             image.pixels, loading.layout_of(image), task.dose, task.detector, seed
         )
-        record, (dtype, held) = _record(image, simulation, task), simulation.survey()
+        record, (dtype, held) = _record(image, simulation, seed, task), simulation.survey()
         family = families.of_output(path)
         if spare is not None and encoding.narrowest_type(family, dtype) is None:
             if spare.problem:
@@ -105,7 +111,9 @@ def _simulate(
     matched = scoring.pairs(
         images[:1], written[:1], scoring.Scoring(task.reading), resources.memory
     )
-    result |= scoring.measure(matched, None)
+    if task.dose.thin == 1:  # A plain copy, which has no photons left over to judge it.
+        matched = [matched[0]._replace(thinned=[])]
+    result |= scoring.measure(matched, None) | {"warnings": result["warnings"]}
     return result | scoring.view(matched[0], ("Input", "Simulated"), images[0], views)
 
 

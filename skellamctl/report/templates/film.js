@@ -5,9 +5,10 @@ const BOX = 2; // The traces are means over this many pixels each way.
 async function setUpFilm(section) {
   const find = (name) => section.querySelector(name);
   const film = JSON.parse(find("script").textContent);
-  const { frames, height, width, limits, white } = film;
+  const { frames, height, width, limits, stretch } = film;
   const layers = await Promise.all([unpack(film.before), unpack(film.after)]);
-  const greys = palette((root) => Array(3).fill(255 * Math.min(root / white, 1)));
+  const unit = (root) => (limits[0] + (limits[1] - limits[0]) * root * root - stretch.black) / (stretch.white - stretch.black);
+  const greys = palette((root) => Array(3).fill(255 * CURVES.asinh(unit(root), stretch)));
   const point = { x: Math.floor(film.focus.x * width), y: Math.floor(film.focus.y * height) };
   const clock = find(".clock");
   let timer = null;

@@ -2,11 +2,40 @@
 
 const LEVELS = 4094; // Codes hold the square root of the value; the next code means missing.
 const ZOOM = 72;
+const DECADES = 3; // Of a spectrum's log scale.
+// From a value, between 0 for black and 1 for white, to its grey.
 const CURVES = {
-  linear: (root) => root * root,
-  sqrt: (root) => root,
-  log: (root) => Math.log1p(300 * root * root) / Math.log1p(300),
+  asinh: (unit, { softening }) => Math.asinh(unit / softening) / Math.asinh(1 / softening),
+  linear: (unit) => unit,
+  sqrt: (unit) => Math.sqrt(unit),
+  log: (unit) => Math.log1p(300 * unit) / Math.log1p(300),
 };
+
+const short = (value, digits = 3) => Number(value.toPrecision(digits));
+
+// The values at even steps of grey.
+function ticks(curve, stretch) {
+  const values = [0, 0.25, 0.5, 0.75, 1].map((grey) => {
+    let unit = 0;
+    for (let step = 0.5; step > 1e-9; step /= 2) if (curve(unit + step, stretch) <= grey) unit += step;
+    return stretch.black + unit * (stretch.white - stretch.black);
+  });
+  const digits = 2 + Math.floor(Math.log10(Math.max(Math.abs(values[1] / (values[1] - values[0] || 1)), 1)));
+  return values.map((value) => short(value, digits));
+}
+
+// On a context whose unit is the plane's pixel, `size` of which make one on the screen.
+function outline(context, outlines, size) {
+  context.lineCap = "square";
+  context.lineWidth = 1.3 * size;
+  for (const [path, colour] of [[outlines.dark, "#e879f9"], [outlines.bright, "#4ade80"]]) {
+    context.strokeStyle = colour;
+    context.stroke(new Path2D(path));
+  }
+  Object.assign(context, { fillStyle: "#4ade80", font: `${13 * size}px sans-serif`, textAlign: "center" });
+  context.textBaseline = outlines.below ? "top" : "bottom";
+  for (const [text, y, x] of outlines.names) context.fillText(text, x, y + (outlines.below ? 2 : -2) * size);
+}
 
 async function unpack(text) {
   const bytes = Uint8Array.from(atob(text), (c) => c.charCodeAt(0));
@@ -45,20 +74,24 @@ async function setUpSpectrum(figure) {
   const find = (name) => figure.querySelector(name);
   const cube = JSON.parse(find("script").textContent);
   const layers = await Promise.all([cube.before, cube.after].map(unpack));
-  const short = (value) => Number(value.toPrecision(3));
   return ({ x, y }) => {
     const [row, column] = [cube.upward ? 1 - y : y, x].map((at, axis) =>
       Math.floor(Math.max(0, Math.min(at * cube.sides[axis], cube.sides[axis] - 1)) / cube.cell),
     );
     const cell = row * cube.columns + column;
+    const top = cube.low + cube.spans[cell];
+    const scale = find(".log").checked && top > 0 ? Math.log10 : (value) => value;
+    const bottom = scale === Math.log10 ? Math.max(cube.low, top / 10 ** DECADES) : cube.low;
+    const height = (value) => (scale(Math.max(value, bottom)) - scale(bottom)) / (scale(top) - scale(bottom) || 1);
     [".raw", ".smooth"].forEach((line, layer) => {
       const codes = layers[layer].subarray(cell * cube.points, (cell + 1) * cube.points);
-      const point = (code, i) => `${50 + (422 * (i + 0.5)) / cube.points},${176 - 168 * (code / LEVELS) ** 2}`;
+      const value = (code) => cube.low + cube.spans[cell] * (code / LEVELS) ** 2;
+      const point = (code, i) => `${50 + (422 * (i + 0.5)) / cube.points},${176 - 168 * height(value(code))}`;
       find(line).setAttribute("points", Array.from(codes, (code, i) => (code > LEVELS ? "" : point(code, i))).join(" "));
     });
-    find(".top").textContent = short(cube.low + cube.spans[cell]);
-    find(".bottom").textContent = short(cube.low);
-    find(".last").textContent = cube.points * cube.channels;
+    find(".top").textContent = short(top);
+    find(".middle").textContent = short(scale === Math.log10 ? Math.sqrt(top * bottom) : (top + bottom) / 2, 2);
+    find(".bottom").textContent = short(bottom, 2);
     const mean = cube.cell > 1 ? `, as the mean of ${cube.cell} × ${cube.cell} pixels` : "";
     find(".place").textContent = `At row ${row * cube.cell}, column ${column * cube.cell}${mean}. Click the picture to move it.`;
   };
@@ -67,7 +100,7 @@ async function setUpSpectrum(figure) {
 async function setUpViewer(viewer) {
   const find = (name) => viewer.querySelector(name);
   const planes = JSON.parse(find("script").textContent);
-  const focus = planes[0].focus;
+  const focus = planes[find(".plane").selectedIndex].focus;
   const plotSpectrum = find(".spectrum") && (await setUpSpectrum(find(".spectrum")));
   let shown = null;
   let requests = 0;
@@ -79,18 +112,22 @@ async function setUpViewer(viewer) {
     const [width, height] = [Math.min(ZOOM, detail.width), Math.min(ZOOM, detail.height)];
     const corner = (at, size, side) => Math.round(Math.max(0, Math.min(at * size - side / 2, size - side)));
     const [left, top] = [corner(focus.x, detail.width, width), corner(focus.y, detail.height, height)];
-    contextOf(find(".zoom-before"), width, height).drawImage(pictures[2], -left, -top);
-    contextOf(find(".zoom-after"), width, height).drawImage(pictures[3], -left, -top);
+    viewer.querySelectorAll(".zoom").forEach((canvas, side) => {
+      contextOf(canvas, width, height).drawImage(pictures[2 + side], -left, -top);
+    });
 
     // Enlarge small images first, so that the divider and the frame stay thin.
     const scale = Math.max(1, Math.floor(1100 / Math.max(plane.width, plane.height)));
     const main = contextOf(find(".main"), plane.width * scale, plane.height * scale);
-    const split = Math.round((plane.width * find(".slider").value) / 100);
+    const split = Math.round((plane.width * (find(".slider")?.value ?? 0)) / 100);
     main.imageSmoothingEnabled = false;
     main.scale(scale, scale);
     main.drawImage(pictures[1], 0, 0);
     if (split) main.drawImage(pictures[0], 0, 0, split, plane.height, 0, 0, split, plane.height);
-    Object.assign(main, { strokeStyle: "#ffb000", lineWidth: (2 * main.canvas.width) / (scale * (main.canvas.clientWidth || 1)) });
+    const size = plane.width / (main.canvas.clientWidth || 1);
+    if (plane.outlines && find(".outlined").checked) outline(main, plane.outlines, size);
+    if (!find(".slider")) return;
+    Object.assign(main, { strokeStyle: "#ffb000", lineWidth: 2 * size });
     main.strokeRect(split, -2, 0, plane.height + 4);
     main.strokeStyle = "#35c8ff";
     if (!plane.crop) main.strokeRect(left, top, width, height);
@@ -101,26 +138,28 @@ async function setUpViewer(viewer) {
     const plane = planes[find(".plane").selectedIndex];
     const detail = plane.crop || plane;
     const curve = CURVES[find(".contrast").value];
-    const greys = palette((root) => Array(3).fill(255 * curve(root)));
+    const greys = palette((root) => Array(3).fill(255 * curve(root * root, plane.stretch)));
     const pictures = await Promise.all(
       [plane, detail].flatMap((each) => [paint(each, "before", greys), paint(each, "after", greys)]),
     );
-    const residual = detail.residual && (await paint(detail, "residual", palette(diverging)));
+    const canvases = [...viewer.querySelectorAll(".residual")];
+    const residuals = await Promise.all(
+      canvases.map(({ dataset }) => (each => each && paint(each, "scores", palette(diverging)))(detail.residuals[dataset.side])),
+    );
     if (request !== requests) return;
     viewer.style.setProperty("--aspect", plane.width / plane.height);
-    find(".residual")?.parentNode.toggleAttribute("hidden", !residual);
-    if (residual) contextOf(find(".residual"), detail.width, detail.height).drawImage(residual, 0, 0);
-    const [low, high] = plane.limits.map((value) => Number(value.toPrecision(3)));
-    find(".limits").textContent = `Both sides: black ${low}, white ${high}`;
+    find(".residuals")?.toggleAttribute("hidden", !residuals[0]);
+    residuals.forEach((picture, n) => picture && contextOf(canvases[n], picture.width, picture.height).drawImage(picture, 0, 0));
+    ticks(curve, plane.stretch).forEach((value, n) => (find(".greys").children[n].textContent = value));
     find(".hint").textContent = plane.crop
       ? `Binned ${plane.binning} × ${plane.binning}; the zoom shows the brightest part.`
-      : "Drag the slider; click the picture to move the zoom.";
+      : find(".slider") ? "Drag the slider; click the picture to move the zoom." : "";
     shown = { plane, detail, pictures };
     draw();
     viewer.dataset.ready = request;
   }
 
-  find(".slider").addEventListener("input", draw);
+  for (const control of viewer.querySelectorAll("input")) control.addEventListener("input", draw);
   find(".contrast").addEventListener("change", load);
   find(".plane").addEventListener("change", load);
   find(".main").addEventListener("click", ({ offsetX, offsetY, target }) => {
