@@ -4,6 +4,8 @@ from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
+import pydicom
+import roifile
 import tifffile
 from astropy.io import fits
 from scipy import ndimage
@@ -71,6 +73,29 @@ def thyroid() -> np.ndarray:
     return _bytes(uptake)
 
 
+def thyroid_scan(rng: np.random.Generator) -> None:
+    """A planar scan of the phantom, with its hot nodule labelled 1 and its cold one 2."""
+    scan, root = pydicom.Dataset(), "2.25.1905"
+    scan.SOPClassUID, scan.Modality = pydicom.uid.NuclearMedicineImageStorage, "NM"
+    scan.StudyInstanceUID, scan.SeriesInstanceUID = f"{root}.1", f"{root}.2"
+    scan.PatientName, scan.PixelSpacing = "Phantom", [0.5, 0.5]
+    scan.set_pixel_data(rng.poisson(thyroid() / 255 * 20).astype(np.uint16), "MONOCHROME2", 16)
+    scan.SOPInstanceUID = scan.file_meta.MediaStorageSOPInstanceUID = f"{root}.3"
+    scan.save_as(HERE / "thyroid_scan.dcm", enforce_file_format=True)
+    labels = (np.hypot(ROWS - 70, COLUMNS - 126) < 6) + 2 * (np.hypot(ROWS - 104, COLUMNS - 68) < 6)
+    iio.imwrite(HERE / "regions/nodules.png", labels.astype(np.uint8))
+
+
+def regions() -> None:
+    """ImageJ's ROI on the bead's path in the time-lapse, and DS9's for the event list."""
+    oval = {"roitype": roifile.ROI_TYPE.OVAL, "left": 35, "right": 47, "top": 41, "bottom": 53}
+    roifile.ImagejRoi(name="bead", **oval).tofile(HERE / "regions/bead.roi")
+    lines = 'circle(150.0,2.0,4") # text={pulsar}', 'circle(150.0,2.015,4") # text={blank}'
+    (HERE / "regions/sources.reg").write_text(
+        "\n".join(["# Region file format: DS9", "fk5", *lines, ""])
+    )
+
+
 def _bytes(light: np.ndarray) -> np.ndarray:
     return np.rint(255 * light / light.max()).astype(np.uint8)
 
@@ -110,7 +135,7 @@ def galaxy_cluster(rng: np.random.Generator) -> np.ndarray:
 
 def main() -> None:
     rng = np.random.default_rng(0)
-    for folder in ("clean", "noisy"):
+    for folder in ("clean", "noisy", "regions"):
         (HERE / folder).mkdir(exist_ok=True)
     cell, stars = (scene(np.random.default_rng(1)) for scene in (cell_phantom, galaxy_cluster))
     clean = {"coins": data.coins()[30:286, 10:266], "cell": cell, "galaxies": stars}
@@ -126,6 +151,8 @@ def main() -> None:
     np.savetxt(HERE / "noisy/spectrum.csv", table, "%.3f,%d", header="keV,counts", comments="")
     events(np.random.default_rng(1))
     spectrum_image(np.random.default_rng(2))
+    thyroid_scan(np.random.default_rng(3))
+    regions()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import shlex
 import shutil
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import skellamctl
 from skellamctl.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -37,6 +39,28 @@ def test_examples_run(page, cli):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_examples_tables_are_what_measure_prints(cli):
+    shutil.copytree(ROOT / "sample_images", "sample_images")
+    page = (ROOT / "docs/examples.md").read_text().replace("\\\n", " ")
+    found = re.findall(r"^skellamctl (measure .*)\n```\n\n((?:\|.*\n)+)", page, re.MULTILINE)
+    assert len(found) == 3
+    for line, table in found:
+        keys, _, *shown = (row.strip("| ").split(" | ") for row in table.splitlines())
+        rows = cli(f"{line} --json").result["regions"]
+        for name, *cells in shown:
+            said = dict(zip(keys[1:], map(float, cells), strict=True))
+            (row,) = (r for r in rows if (r["name"], r.get("plane")) == (name, said.get("plane")))
+            assert {key: row[key] for key in said} == pytest.approx(said, rel=0.05, abs=0.5)
+
+
+def test_every_keyword_is_in_the_reference():
+    reference = (ROOT / "docs/python.md").read_text()
+    functions = (getattr(skellamctl, name) for name in skellamctl.__all__ if name.islower())
+    found = [p for function in functions for p in inspect.signature(function).parameters.values()]
+    keywords = {parameter.name for parameter in found if parameter.kind == parameter.KEYWORD_ONLY}
+    assert [name for name in keywords if f"`{name}`" not in reference] == []
 
 
 def test_every_flag_is_in_the_reference():
