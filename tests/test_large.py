@@ -54,7 +54,7 @@ def check_tiles(counts, size, uncertainty=False, exposure=None, **options):
     scene = replace(scene, exposure=Overlay.on(scene.layout, exposure, "exposure"))
     estimation = Estimation.fit(scene, Config(**options), 10**10)
     plan = estimation.plan
-    tiler = Tiler(scene, plan, 10**10, estimation.judge(maps=True) if uncertainty else None)
+    tiler = Tiler(scene, plan, 10**10, estimation.estimate_risk(maps=True) if uncertainty else None)
     at_once, tiled = np.empty((2, *counts.shape), np.float32)
     tiler.store(at_once)
     tiles = windows(whole(counts.shape), size)

@@ -151,7 +151,7 @@ def denoise_with_report(
     with running(config, arrays=1 + uncertainty + significance) as advance:
         estimation = Estimation.fit(read(array, config), config, memory_of(config), advance)
         image = estimation.in_memory(partial(estimation.store, uncertainty=uncertainty))
-        estimation.judge(image, maps=uncertainty)
+        estimation.estimate_risk(image, maps=uncertainty)
         if uncertainty:
             errors = estimation.in_memory(estimation.store_uncertainty)
         if significance:

@@ -27,7 +27,8 @@ def score(
     Parameters
     ----------
     reference, estimate : array_like
-        Of one shape.
+        Of one shape. The reference must be clean: the full data of a thinned copy share its
+        noise, and only the ``score`` command, which has the copy's record, can allow for that.
     scale : float
         Photons per grey level, as `simulate` returns it.
     data_range : float, optional

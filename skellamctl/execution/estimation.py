@@ -49,7 +49,7 @@ class Estimation:
     client: Any = None  # A Dask client, to share out the chunks of a chunked sink.
     region: Window | None = None  # Of a crop: all that is stored.
     totals: Totals | None = field(default=None, init=False)  # Known after `store`.
-    error: ErrorEstimate | None = field(default=None, init=False)  # Known after `judge`.
+    error: ErrorEstimate | None = field(default=None, init=False)  # Known after `estimate_risk`.
     _errors: np.ndarray | None = field(default=None, init=False)  # Kept from `store`'s pass.
 
     @classmethod
@@ -105,7 +105,7 @@ class Estimation:
             self._errors = np.empty_like(sink)
         self.totals = self._store(sink, None, self._errors)
 
-    def judge(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
+    def estimate_risk(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
         """Estimate the error. `result` is what `store` wrote, if it is at hand."""
         if self.region is None and self.totals and self.totals.errors:
             self.error = self.totals.errors.estimate()
@@ -116,7 +116,7 @@ class Estimation:
         return self.error
 
     def store_uncertainty(self, sink: Sink) -> None:
-        """Each pixel's standard error, after ``judge(maps=True)``."""
+        """Each pixel's standard error, after ``estimate_risk(maps=True)``."""
         assert self.error is not None
         if self.error.predicted and self._errors is not None:
             sink[whole(self.shape)] = self._errors * np.float32(self.error.widening)

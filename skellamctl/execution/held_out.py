@@ -96,7 +96,7 @@ class Halves:
         present = self._photon > 0
         return np.divide(light, self._photon, np.zeros_like(light), where=present), run.report()
 
-    def judge(self, estimate: Callable[[np.ndarray], np.ndarray], seed: tuple[int, ...]) -> Loss:
+    def loss(self, estimate: Callable[[np.ndarray], np.ndarray], seed: tuple[int, ...]) -> Loss:
         """`estimate` takes each half in turn, and the other half judges it."""
         rng, (e, read) = np.random.default_rng(seed), np.zeros((2, *self.counts.shape))
         present = self._photon > 0

@@ -102,7 +102,7 @@ def held_out_scores(
     full_layout = Layout(pixels.shape, layout.axes, layout.alpha)
     cells, sums = [], np.zeros(3)
 
-    def judge(window: Window, kept: np.ndarray) -> None:
+    def add(window: Window, kept: np.ndarray) -> None:
         part = tuple(
             slice(max(a.start, b.start), min(a.stop, b.stop, c.stop))
             for a, b, c in zip(window, region, full_layout.photons, strict=True)
@@ -124,7 +124,7 @@ def held_out_scores(
 
     for step in steps[:-1]:
         pixels = step.simulation(pixels, full_layout).draw()
-    steps[-1].simulation(pixels, full_layout).store(drawn := _Fingerprint(also=judge))
+    steps[-1].simulation(pixels, full_layout).store(drawn := _Fingerprint(also=add))
     if drawn.value != steps[-1].after:
         raise SkellamError(f"its thinning of the reference cannot be repeated here; {_OTHER_WAY}")
     count, signal, similarity = sums.tolist()

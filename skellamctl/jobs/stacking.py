@@ -79,11 +79,11 @@ class Layer(Estimation):
         self._copy(self._shared.once("result", self._shared.run.store), sink)
         self.totals = self._shared.run.totals
 
-    def judge(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
+    def estimate_risk(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
         run, held = self._shared.run, self._shared.stored.get("result")
         if run.error is None or maps > self._shared.judged_for_maps:
             self._shared.judged_for_maps = maps
-            run.judge(held if isinstance(held, np.ndarray) else None, maps)
+            run.estimate_risk(held if isinstance(held, np.ndarray) else None, maps)
         assert run.error is not None
         share = math.prod(self.shape) / math.prod(run.shape)
         self.error = replace(run.error, error=share * run.error.error)

@@ -10,15 +10,12 @@ from qtpy.QtCore import Qt
 
 from skellamctl.api.denoising import Denoised
 from skellamctl.data.errors import SkellamError
+from skellamctl.execution.config import OPTIONS
 from skellamctl.methods.registry import METHODS
 from skellamctl.plugin.layers import Source, guessed_axes
 from skellamctl.plugin.running import Run
 
-_DETECTOR = {
-    "gain": "Pixel units per photon.",
-    "offset": "The pixel value for no light.",
-    "read_noise": "Its standard deviation, in pixel units.",
-}
+_DETECTOR = ("gain", "offset", "read_noise")
 
 
 def _summary(report: Mapping[str, Any]) -> str:
@@ -46,11 +43,11 @@ class DenoiseWidget(qt.QWidget):
             self.method.addItem(method.name)
             self.method.setItemData(number, method.summary, Qt.ItemDataRole.ToolTipRole)
         self.detector = {
-            name: qt.QLineEdit(placeholderText="auto", toolTip=tip)
-            for name, tip in _DETECTOR.items()
+            name: qt.QLineEdit(placeholderText="auto", toolTip=OPTIONS[name].help)
+            for name in _DETECTOR
         }
         self.strength = qt.QDoubleSpinBox(maximum=1.0, singleStep=0.1, value=1.0)
-        self.strength.setToolTip("The share of the estimated noise that is taken away.")
+        self.strength.setToolTip(OPTIONS["strength"].help)
         self.error_map = qt.QCheckBox(toolTip="Also make a layer of each pixel's standard error.")
         self.preview = qt.QPushButton("Preview", toolTip="Denoise only what is in view.")
         self.denoise, self.cancel = qt.QPushButton("Denoise"), qt.QPushButton("Cancel")

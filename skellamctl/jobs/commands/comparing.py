@@ -117,7 +117,7 @@ def _on_halves(
         return photons
 
     stream = stream_of(task.seed, source.relative)
-    losses = [halves.judge(estimate, (*stream, trial)) for trial in range(task.trials)]
+    losses = [halves.loss(estimate, (*stream, trial)) for trial in range(task.trials)]
     loss: Loss = replace(losses[0], cells=np.mean([each.cells for each in losses], axis=0))
     result = halves.facts | _settings(task, report) | (figures := loss.figures())
     result["warnings"] = [*image.cautions, *halves.facts["warnings"], *figures["warnings"]]

@@ -112,7 +112,7 @@ class _Part:
     def denoised(self, target: Target, judged: bool, maps: bool) -> Image:
         pixels = self._produce(partial(self._store, maps), target)
         if judged or maps:
-            self.estimation.judge(pixels if isinstance(pixels, np.ndarray) else None, maps)
+            self.estimation.estimate_risk(pixels if isinstance(pixels, np.ndarray) else None, maps)
         gaps = self.estimation.data.may_have_weights and not self._config.fill
         return encoding.as_type(self._described(pixels, target), self.dtype, target.path, gaps)
 
@@ -121,7 +121,7 @@ class _Part:
         if target.kind == "significance":
             return self._described(self._produce(run.store_significance, target), target)
         if run.error is None:
-            run.judge(maps=True)
+            run.estimate_risk(maps=True)
         return self._described(self._produce(run.store_uncertainty, target), target)
 
     def _described(self, pixels: Any, target: Target) -> Image:
@@ -165,7 +165,7 @@ class _Part:
         if record is not None and record.kind != "noisy":
             warnings = [*self.image.cautions, _AGAIN]
         if self.dtype.kind != "f":
-            error = (run.error or run.judge()).error * np.mean(facts["gain"]) ** 2
+            error = (run.error or run.estimate_risk()).error * np.mean(facts["gain"]) ** 2
             if sum(self._rounding) > 0.1 * error > 0:
                 cost = 10 * np.log10(1 + sum(self._rounding) / error)
                 warnings.append(
