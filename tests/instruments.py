@@ -13,7 +13,7 @@ def ptu_file(path, stack):
     ptufile.imwrite(path, np.moveaxis(stack, 0, -1).copy(), 1e-9, 2.5e-10, pixel_resolution=0.5)
 
 
-def _signal(stack):
+def signal(stack):
     axes = [("y", 2.0, "nm"), ("x", 2.0, "nm"), ("Energy", 0.01, "keV")]
     data = np.moveaxis(stack, 0, -1)
     return {
@@ -33,11 +33,11 @@ def _signal(stack):
 
 
 def hspy_file(path, stack):
-    hspy.file_writer(path, _signal(stack), show_progressbar=False)
+    hspy.file_writer(path, signal(stack), show_progressbar=False)
 
 
 def emd_file(path, stack):
-    emd.file_writer(path, _signal(stack))
+    emd.file_writer(path, signal(stack))
 
 
 def _dm_value(value):
@@ -75,13 +75,13 @@ def dm3_file(path, stack):
     Path(path).write_bytes(struct.pack(">3I", 3, len(root), 1) + root + bytes(8))
 
 
-def dng_file(path, mosaic, cell=(0, 1, 1, 2)):
+def dng_file(path, mosaic, cell=(0, 1, 1, 2), tags=()):
     """Of 12 bits and a black level of 256, under a preview, as cameras write it."""
     side = round(len(cell) ** 0.5)
     matrix = [n for value in np.eye(3, dtype=int).ravel() for n in (value, 1)]
     camera = [(50706, 1, 4, bytes((1, 4, 0, 0))), (50708, 2, 0, "Test"), (50721, 10, 9, matrix)]
     sensor = [(33421, 3, 2, (side, side)), (33422, 1, len(cell), bytes(cell))]
-    sensor += [(50714, 3, 1, 256), (50717, 3, 1, 4095)]
+    sensor += [(50714, 3, 1, 256), (50717, 3, 1, 4095), *tags]
     with tifffile.TiffWriter(path) as file:
         preview = np.zeros((8, 8, 3), np.uint8)
         file.write(preview, subfiletype=1, subifds=1, extratags=camera, metadata=None)

@@ -1,5 +1,7 @@
 """--device, with a stand-in for an accelerator's provider."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
@@ -49,4 +51,15 @@ def test_a_device_that_does_not_start_is_not_passed_over(provided, monkeypatch):
         pytest.skip("this machine has the device")
     monkeypatch.setattr(devices, "check", lambda device: None)
     with pytest.raises(SkellamError, match="did not start"):
+        denoise(COUNTS, device="cuda")
+
+
+def test_a_device_that_fails_midway_is_not_passed_over(provided, monkeypatch):
+    def fail(*_):
+        raise devices.runtime().capi.onnxruntime_pybind11_state.EPFail("out of memory")
+
+    provided("CPUExecutionProvider")
+    session = network._session("cuda").session
+    monkeypatch.setattr(session, "_sess", Mock(wraps=session._sess, run=fail))
+    with pytest.raises(SkellamError, match=r"device cuda failed \(out of memory"):
         denoise(COUNTS, device="cuda")

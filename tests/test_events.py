@@ -1,5 +1,7 @@
 """Event lists are read as images, with their WCS."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -110,3 +112,62 @@ def test_bad_requests(cli, events, counts):
         assert cli(f"denoise {line}", check=False).refused(line.split()[0], words)
     for band in ("5", "7:5", "1:2:0", "1:2:x"):
         assert cli("denoise a.fits --energy", band, check=False).refused("--energy", code=2)
+
+
+@pytest.mark.parametrize("flag", ["--exposure", "--background"])
+@pytest.mark.parametrize("kinds", [("RA---TAN", "DEC--TAN"), ("GLON-CAR", "GLAT-CAR")])
+@pytest.mark.parametrize("columns", ["x y", "RA DEC"])
+def test_events_are_binned_on_a_maps_grid(columns, kinds, flag, cli, rng):
+    own, grid = WCS(naxis=2), WCS(naxis=2)
+    own.wcs.ctype, own.wcs.crval = ["RA---TAN", "DEC--TAN"], [150, 69]
+    own.wcs.crpix, own.wcs.cdelt = [4096.5, 4096.5], [-1e-4, 1e-4]
+    x, y = rng.uniform(4000, 4200, (2, 3000))
+    sky = own.pixel_to_world(x - 1, y - 1)
+    if columns == "x y":
+        write("a.fits", SKY, x=x, y=y)
+    else:
+        write("a.fits", RA=sky.ra.deg, DEC=sky.dec.deg)
+    centre = own.pixel_to_world(4100, 4100).transform_to("icrs" if "RA" in kinds[0] else "galactic")
+    grid.wcs.ctype, grid.wcs.crval = kinds, [centre.spherical.lon.deg, centre.spherical.lat.deg]
+    grid.wcs.crpix, grid.wcs.cdelt, grid.wcs.pc = [9, 12], [-7e-4, 7e-4], [[0.8, 0.6], [-0.6, 0.8]]
+    fits.writeto("map.fits", np.ones((24, 20)), grid.to_header())
+    (image,) = io.read(Path("a.fits"), Request(10**9, grid=Path("map.fits")))
+    edges = [np.arange(n + 1) - 0.5 for n in (24, 20)]
+    np.testing.assert_array_equal(
+        image.pixels, np.histogram2d(*grid.world_to_pixel(sky)[::-1], edges)[0]
+    )
+    assert "lie off map.fits" in cli(f"denoise a.fits -m sh {flag} map.fits -o b.fits").err
+    corner = WCS(fits.getheader("b.fits")).pixel_to_world(19, 23)
+    assert corner.separation(grid.pixel_to_world(19, 23)).arcsec < 1e-3
+    assert cli(f"denoise a.fits {flag} map.fits --bin 3", check=False).refused("leave out --bin")
+
+
+@pytest.mark.parametrize("names", ["x y", "RA DEC"])
+def test_strays_do_not_stretch_the_grid(names, cli, rng):
+    scale, centre = (1, 4000) if names == "x y" else (0.01, 40)
+    places = centre + scale * rng.uniform(0, 200, (2, 3000))
+    strays = (
+        [[1, 8000, 4100], [4100, 8000, 2]] if names == "x y" else [[220, 10, 41], [-40, 41, 80]]
+    )
+    write("a.fits", **dict(zip(names.split(), places, strict=True)))
+    write("b.fits", **dict(zip(names.split(), np.c_[places, strays], strict=True)))
+    a, b = (io.read(Path(name), Request(10**9))[0] for name in ("a.fits", "b.fits"))
+    assert (b.bin, b.pixels.sum()) == (a.bin, 3000) and "3 stray" in b.cautions[0]
+    np.testing.assert_allclose(b.pixels.shape, a.pixels.shape, atol=1)
+
+
+def test_whole_channels_make_an_even_cube_centred_on_them(cli, rng):
+    x, y = rng.integers(1, 9, (2, 200 * 64), dtype="i2")
+    write("a.fits", x=x, y=y, PI=np.tile(np.arange(200, dtype="i2"), 64))
+    assert "50 bins of 2" in cli("denoise a.fits -m sh --bin 1 --energy 35:135:40 -o b.fits").err
+    np.testing.assert_allclose(fits.getdata("b.fits").sum((1, 2)), 2 * 64, rtol=1e-4)
+    cli("denoise a.fits -m sh --bin 1 --energy 35:45:10 -o c.fits")
+    assert WCS(fits.getheader("c.fits")).wcs_pix2world([[0, 0, 0]], 0)[0, 2] == 35
+
+
+@pytest.mark.parametrize("output", ["b.fits", "b.fits.fz"])
+def test_the_good_times_go_with_the_image(output, cli, events):
+    times = np.rec.fromarrays([[0.0, 7], [5.0, 9]], names="START,STOP")
+    fits.append("a.fits", times, fits.Header({"EXTNAME": "GTI"}))
+    cli(f"denoise a.fits -m sh --bin 4 -o {output}")
+    assert fits.getdata(output, "GTI")["STOP"].tolist() == [5, 9]

@@ -19,10 +19,10 @@ SH = "denoise -m sh --gain 1 "
 needs_fitsverify = pytest.mark.skipif(not shutil.which("fitsverify"), reason="needs fitsverify")
 
 
-def stored_bytes(path, index):
+def stored_bytes(path, index, start="hdrLoc"):
     with fits.open(path, disable_image_compression=True) as hdus:
         place = hdus[index].fileinfo()
-    return Path(path).read_bytes()[place["hdrLoc"] : place["datLoc"] + place["datSpan"]]
+    return Path(path).read_bytes()[place[start] : place["datLoc"] + place["datSpan"]]
 
 
 def write_extensions(path, images, **cards):
@@ -35,7 +35,8 @@ def test_planes_that_are_not_light_pass_through(cli, counts, rng):
     light = "SCI COUNTS CCD1 SKYMAP MASKED TIME_SERIES EXP_CORRECTED".split()
     others = (
         "ERR DQ MASK VAR IVAR VAR_POISSON CCD1.MASK WHT WEIGHT EXPOSURE EXPMAP UNCERT QUALITY "
-        "PIXELDQ FLAGS STAT SIGMA BPM TIME WCSDVARR D2IMARR"
+        "PIXELDQ FLAGS STAT SIGMA BPM TIME WCSDVARR D2IMARR "
+        "BACKGROUND MODEL NPRED EDISP PSF_EXPOSURE"
     ).split()
     small = counts[:16, :16]
     hdus = fits.HDUList(
@@ -45,8 +46,16 @@ def test_planes_that_are_not_light_pass_through(cli, counts, rng):
     hdus.append(fits.CompImageHDU(rng.normal(5, 1, (16, 16)).astype("f4"), name="RMS"))
     hdus.writeto("a.fits", checksum=True)
     cli(SH + "a.fits -o b.fits")
-    same = [stored_bytes("a.fits", n) == stored_bytes("b.fits", n) for n in range(len(hdus))]
-    assert [hdu.name for hdu, kept in zip(hdus, same, strict=True) if not kept] == light
+
+    def changed(start):
+        old, new = (
+            [stored_bytes(f, n, start) for n in range(len(hdus))] for f in ("a.fits", "b.fits")
+        )
+        return [hdu.name for hdu, a, b in zip(hdus, old, new, strict=True) if a != b]
+
+    errors = "ERR VAR IVAR VAR_POISSON UNCERT STAT SIGMA CHIP1 RMS".split()
+    assert changed("datLoc") == light and changed("hdrLoc") == light + errors
+    assert fits.getval("b.fits", "ERRORSOF", "ERR") == "input"
 
 
 def test_hdu_names_a_plane_that_would_pass_through(cli, counts):
@@ -66,8 +75,34 @@ def test_astropy_reads_its_frame_back(cli, counts):
     cli(SH + "a.fits -o b.fits")
     out = CCDData.read("b.fits")
     np.testing.assert_array_equal(out.mask, frame.mask)
-    np.testing.assert_array_equal(out.uncertainty.array, frame.uncertainty.array)
-    assert out.data[:4].std() < counts[:4].std() / 2
+    assert out.uncertainty is None
+    np.testing.assert_array_equal(fits.getdata("b.fits", "INPUT_UNCERT"), frame.uncertainty.array)
+    assert (out.data[out.mask] == 7).all()
+    assert out.data[:4][~out.mask[:4]].std() < counts[:4][~out.mask[:4]].std() / 2
+
+
+@pytest.mark.parametrize(
+    ("cards", "good", "bad"),
+    [
+        ({}, 0, 1),
+        ({"MP_BAD": 0, "MP_SAT": 1, "MP_DETECTED": 5}, 32, 34),
+        ({"HDUCLAS2": "QUALITY", "HDUCLAS3": "MASKONE"}, 1, 0),
+    ],
+    ids=["astropy", "Rubin", "ESO"],
+)
+def test_a_mask_of_known_sense_is_applied(cards, good, bad, cli, rng):
+    values, mask = rng.poisson(20, (32, 32)).astype("f4"), np.full((32, 32), good, "u1")
+    values[:, 14:17], mask[:, 14:17] = 3, bad
+    planes = [fits.PrimaryHDU(values, fits.Header({"BUNIT": "ct"}))]
+    fits.HDUList([*planes, fits.ImageHDU(mask, fits.Header(cards), "MASK")]).writeto("a.fits")
+    cli(SH + "a.fits -o b.fits --fill")
+    assert fits.getdata("b.fits")[:, 13:18].mean() == pytest.approx(20, abs=1.5)
+
+
+def test_a_mask_of_unknown_sense_is_not_applied(cli, counts):
+    write_extensions("a.fits", {"SCI": counts, "MASK": (counts > 25).astype("i2")})
+    cli(SH + "a.fits -o b.fits")
+    np.testing.assert_array_equal(fits.getdata("b.fits"), denoise(counts, method="sh", gain=1))
 
 
 def test_counts_are_not_taken_for_the_exposure_beside_them(cli, counts):

@@ -22,11 +22,11 @@ def image_of(name, **options):
 
 @pytest.mark.parametrize("memory", ["1GB", "600kB"])
 def test_nexus_keeps_its_links_scales_and_neighbours(memory, cli, counts):
-    stack = np.tile(counts, (8, 1, 1))
+    stack, virtual = np.tile(counts, (8, 1, 1)), (counts > 9) * np.uint32(2**31)
     with h5py.File("a.nxs", "w") as file:
         detector, plot = file.create_group("entry/detector"), file.create_group("entry/plot")
         data = detector.create_dataset("data", data=stack, **hdf5plugin.Bitshuffle())
-        data.attrs["units"], detector["pixel_mask"] = np.bytes_("counts"), counts > 9
+        data.attrs["units"], detector["pixel_mask"] = np.bytes_("counts"), virtual
         plot["frames"], plot["alias"] = data, h5py.SoftLink(data.name)
         plot["x"], plot["other"] = 0.5 * np.arange(64), counts
         plot["x"].attrs["units"] = "um"
@@ -41,7 +41,7 @@ def test_nexus_keeps_its_links_scales_and_neighbours(memory, cli, counts):
         assert data == file["entry/plot/frames"] == file["entry/plot/alias"]
         assert data.attrs["units"] == b"counts" and data.dims[2][0] == file["entry/plot/x"]
         np.testing.assert_array_equal(file["entry/plot/other"], counts)
-        np.testing.assert_array_equal(file["entry/detector/pixel_mask"], counts > 9)
+        np.testing.assert_array_equal(file["entry/detector/pixel_mask"], virtual)
     image = image_of("a_denoised.nxs")
     assert (image.axes, image.spacing, image.record.method) == ("TYX", {"X": (0.5, "µm")}, "sh")
     assert cli(SH + "a.nxs --update --json").result["status"] == "skipped"
@@ -93,8 +93,10 @@ def test_linked_files_are_inputs(cli, counts):
         file["group"] = h5py.ExternalLink("part.h5", "group")
     before = Path("part.h5").read_bytes()
     for name in ("virtual", "linked"):
-        assert "links to other files" in cli(SH + f"a.h5 --dataset {name} -o out/{name}.h5").err
+        cli(SH + f"a.h5 --dataset {name} -o out/{name}.h5")
         with h5py.File(f"out/{name}.h5") as file:
+            np.testing.assert_array_equal(file["group/data"], counts)
+            np.testing.assert_array_equal(file[({"virtual", "linked"} - {name}).pop()], counts)
             np.testing.assert_array_equal(file[name], denoise(counts, method="sh", gain=1))
     assert cli(SH + "a.h5 --dataset group/data", check=False).refused("belongs to", "part.h5")
     line = SH + "a.h5 --dataset virtual"
@@ -106,3 +108,80 @@ def test_linked_files_are_inputs(cli, counts):
         del file["virtual"]
         file["pixel_mask"] = counts
     assert cli(SH + "a.h5", check=False).refused("part.h5", "missing")
+
+
+@pytest.mark.parametrize("place", ["detector", "detector/detectorSpecific"])
+def test_a_detectors_own_pixel_mask_is_applied(place, cli, rng):
+    values, mask = rng.poisson(20, (2, 32, 32)).astype("u2"), np.zeros((32, 32), "u4")
+    values[..., 14:17], mask[:4] = 3, 2**31
+    mask[:, 14:17] |= 1
+    with h5py.File("a.nxs", "w") as file:
+        file["entry/detector/data"], file[f"entry/{place}/pixel_mask"] = values, mask
+        file["entry/other/pixel_mask"] = np.eye(32, dtype="u4")
+    np.testing.assert_array_equal(image_of("a.nxs").flagged, mask % 2 == 1)
+    cli(SH + "a.nxs -o b.npy --fill")
+    assert np.load("b.npy")[..., 13:18].mean() == pytest.approx(20, abs=1.5)
+
+
+def test_errors_and_models_stay_but_are_not_the_results(cli, counts):
+    with h5py.File("a.h5", "w") as file:
+        file.update(I=counts, Idev=counts**0.5, I_errors=counts**0.5, model=counts + 0.5)
+        file["I"].attrs["uncertainties"], file.attrs["signal"] = "Idev", "I"
+    cli(SH + "a.h5 -o b.h5")
+    with h5py.File("b.h5") as file:
+        assert {*file} == {"I", "input_Idev", "input_I_errors", "model"}
+        assert "uncertainties" not in file["I"].attrs
+        np.testing.assert_array_equal(file["model"], counts + 0.5)
+
+
+def test_references_lead_to_the_result(cli, counts):
+    with h5py.File("a.h5", "w", libver="latest") as file:
+        file["x"] = np.arange(4)
+        data = file.create_dataset("raw/data", data=counts)
+        file["y"] = np.arange(5)
+        file.attrs.update(source=data.ref, part=data.regionref[2:4, 5:9], other=file["y"].ref)
+        file["table"] = np.array([(1, data.ref)], [("n", "i4"), ("to", h5py.ref_dtype)])
+        file.create_dataset("list", data=[data.ref, h5py.Reference()], dtype=h5py.ref_dtype)
+    cli(SH + "a.h5 -o b.h5")
+    with h5py.File("b.h5") as file:
+        data, marks = file["raw/data"], file.attrs
+        for reference in (marks["source"], marks["part"], file["table"][0]["to"], file["list"][0]):
+            assert file[reference] == data
+        assert file[marks["other"]] == file["y"]
+        np.testing.assert_array_equal(data[marks["part"]], data[2:4, 5:9])
+
+
+@pytest.mark.parametrize("memory", ["1GB", "600kB"])
+@pytest.mark.parametrize("planned", [2, 3])
+def test_a_masters_data_files_are_one_stack(planned, memory, cli, counts):
+    stack = np.stack([np.roll(counts, n) for n in range(8)])
+    with h5py.File("a_master.h5", "w") as master:
+        for n in range(planned):
+            master[f"entry/data/data_{n + 1:06}"] = h5py.ExternalLink(f"a_{n}.h5", "data")
+    for n, frames in enumerate((stack[:5], stack[5:])):
+        with h5py.File(f"a_{n}.h5", "w") as file:
+            file["data"] = frames
+    done = cli(SH + f"a_master.h5 -o out/b.h5 --max-memory {memory} --report r.html")
+    assert ("last 1 of 3" in done.err) == (planned == 3)
+    with h5py.File("out/b.h5") as file:
+        found = np.concatenate([file[f"entry/data/data_00000{n}"] for n in (1, 2)])
+    np.testing.assert_allclose(found, denoise(stack, method="sh", gain=1), rtol=1e-4)
+    os.remove("a_0.h5")
+    assert cli(SH + "a_master.h5", check=False).refused("a_0.h5", "missing")
+
+
+def test_bigdataviewers_views_are_unsigned_and_their_pyramids_rebuilt(cli, counts):
+    volume = 1500 * np.stack([counts.clip(0, 40)] * 2)
+    with h5py.File("a.h5", "w") as file:
+        file["s00/resolutions"] = np.array([[1.0, 1, 1], [2, 2, 1]])
+        for time in ("t00000", "t00001"):
+            file[f"{time}/s00/0/cells"] = volume.view("i2")
+            file[f"{time}/s00/1/cells"] = volume[:, ::2, ::2].copy().view("i2")
+    Path("a.xml").write_text('<SpimData><hdf5 type="relative">a.h5</hdf5></SpimData>')
+    cli("denoise -m sh --gain 1500 a.h5 -o b.h5 --reference a.h5")
+    with h5py.File("b.h5") as file:
+        full, half = (file[f"t00001/s00/{level}/cells"][()] for level in (0, 1))
+        assert file["s00"].attrs["dataType"] == "float32"
+    assert volume.max() > 2**15 and full.mean() == pytest.approx(volume.mean(), rel=1e-3)
+    np.testing.assert_allclose(half, full.reshape(2, 24, 2, 32, 2).mean((2, 4)), rtol=1e-5)
+    assert ">b.h5</hdf5>" in Path("b.xml").read_text()

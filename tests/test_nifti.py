@@ -1,5 +1,8 @@
 """NIfTI, checked against nibabel's own reader."""
 
+import struct
+from pathlib import Path
+
 import nibabel
 import numpy as np
 import pytest
@@ -43,8 +46,32 @@ def test_a_movie_from_tiff_keeps_its_steps(cli, counts):
         "a.tif", np.stack([counts] * 8), imagej=True, resolution=(4, 4), metadata=metadata
     )
     cli(SH + "a.tif -o b.nii --max-memory 600kB --reference a.tif")
+    assert struct.unpack_from("<f", Path("b.nii").read_bytes(), 88) == (0,)  # No z step is known.
     out = nibabel.load("b.nii")
     assert out.shape == (64, 48, 1, 8) and out.header.get_xyzt_units() == ("mm", "sec")
     assert out.header.get_zooms() == pytest.approx((0.00025, 0.00025, 1, 3))
     np.testing.assert_allclose(out.dataobj[..., 0, 7].T, denoise(counts, method="sh"), rtol=1e-4)
     assert cli(SH + "a.tif --axes YXC -o c.nii", check=False).refused("cannot hold axes")
+
+
+@pytest.mark.parametrize("code", [0, 1])
+def test_a_first_pixdim_of_0_stands_for_1(code, cli, counts):
+    scan = nibabel.Nifti1Image(counts.T[..., None], np.diag([2.0, 2, 3, 1]))
+    scan.set_qform(scan.affine, code)
+    content = bytearray(scan.to_bytes())
+    content[76:80] = bytes(4)
+    Path("a.nii").write_bytes(content)
+    cli(SH + "a.nii -o b.nii --crop 4:20,6:20")
+    header = nibabel.load("b.nii").header
+    assert (header.get_qform() if code else header.get_sform())[:3, 3].tolist() == [12, 8, 0]
+
+
+def test_bids_sidecars_go_with_the_image_and_spare_other_files(cli, counts):
+    nibabel.Nifti1Image(counts.T, AFFINE).to_filename("a.nii.gz")
+    Path("a.json").write_text('{"Units": "Bq/mL"}')
+    cli(SH + "a.nii.gz")
+    assert Path("a_denoised.json").read_text() == '{"Units": "Bq/mL"}'
+    Path("b.json").write_text("theirs")
+    assert cli(SH + "a.nii.gz -o b.nii", check=False).refused("b.json", "--overwrite")
+    assert cli(SH + "a.nii.gz -o c.nii --report c.json", check=False).code != 0
+    assert Path("b.json").read_text() == "theirs" and not Path("c.nii").exists()

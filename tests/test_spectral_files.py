@@ -15,14 +15,14 @@ from skellamctl.io.request import Request
 
 
 @pytest.mark.parametrize("kind", ["ptu", "hspy", "emd", "dm3"])
-def test_a_cube_is_read_with_its_scale_and_written_as_ome_tiff(kind, cli, rng):
+def test_a_cube_is_read_with_its_scale(kind, cli, rng):
     cube = rng.poisson(3, (4, 20, 24)).astype(np.uint8)
     getattr(instruments, f"{kind}_file")(f"a.{kind}", cube)
     (image,) = io.read(Path(f"a.{kind}"), Request(10**9))
     assert image.axes == "EYX"
     np.testing.assert_array_equal(image.pixels, cube)
     assert image.spacing["X"] == ((0.5, "µm") if kind == "ptu" else (2, "nm"))
-    cli(f"denoise -m sh --gain 1 --strength 0 a.{kind}")
+    cli(f"denoise -m sh --gain 1 --strength 0 a.{kind} --format ome.tif")
     np.testing.assert_allclose(tifffile.imread("a_denoised.ome.tif"), cube, atol=1e-4)
 
 

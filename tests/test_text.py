@@ -134,3 +134,15 @@ def test_a_spectrum_can_be_written_as_tiff(cli, rng):
     for extension in ("tif", "csv"):
         cli(f"denoise -m sh a.csv -o b.{extension}")
     assert cli("score b.csv b.tif --json").result["mse"] < 1e-8
+
+
+@pytest.mark.parametrize("marks", [",.", ".,"])
+@pytest.mark.parametrize(("delimiter", "columns"), [("\t", 6), (";", 6), (" ", 6), ("\t", 1)])
+@pytest.mark.parametrize("mean", [730, 1500, 10**6])
+def test_thousands_are_no_columns(mean, delimiter, columns, marks, tmp_path, rng):
+    values = (1.37 * rng.poisson(mean, (16, columns))).round(2)
+    values[3, 0] = 1200
+    lines = (delimiter.join(f"{v:,.2f}".removesuffix(".00") for v in row) for row in values)
+    (tmp_path / "a.txt").write_text("\n".join(lines).translate(str.maketrans(",.", marks)) + "\n")
+    (image,) = io.read(tmp_path / "a.txt", Request(10**9))
+    np.testing.assert_array_equal(image.pixels, values.squeeze())

@@ -72,3 +72,21 @@ def test_bioformats2raw_series_and_their_xml(listed, cli, counts):
     assert [image.pixels.type.value for image in described.images] == ["float"] * 2
     cli(SH + "a.ome.tif -o c.zarr")
     np.testing.assert_array_equal(*(zarr.open(f"{n}.zarr", mode="r")["1/0"] for n in "bc"))
+
+
+def test_a_well_that_was_never_written_stays_empty(cli, counts):
+    plate("a.zarr", counts)
+    shutil.rmtree("a.zarr/A/1")
+    assert "well A/1" in cli(SH + "a.zarr -o b.zarr").err
+    assert [*zarr.open_group("b.zarr/A", mode="r")] == ["2"]
+
+
+def test_tables_stay_and_an_unknown_version_is_refused(cli, counts):
+    field(zarr.create_group("s.zarr", zarr_format=2), "a", counts)
+    image = zarr.open_group("s.zarr/a")
+    image.create_group("tables").create_array("wells", data=np.arange(6.0))
+    for _ in range(2):
+        cli(SH + "s.zarr/a -o b.ome.zarr --overwrite")
+    np.testing.assert_array_equal(zarr.open("b.ome.zarr")["tables/wells"], np.arange(6))
+    image.attrs["multiscales"] = [image.attrs["multiscales"][0] | {"version": "0.6"}]
+    assert cli(SH + "s.zarr/a -o c.zarr", check=False).refused("OME-Zarr 0.6", "0.5")

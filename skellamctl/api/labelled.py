@@ -1,20 +1,30 @@
 """xarray's `DataArray`: its dimensions name the axes, and results keep its labels."""
 
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from skellamctl.data import axis_names
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Window
 from skellamctl.data.layout import Layout
-from skellamctl.execution.input.arrays import is_labelled
+from skellamctl.execution.input.arrays import is_dask, is_labelled
+from skellamctl.io import packing
 
-# They would round or rescale a result to the input's type when it is saved.
-_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+def unpacked(array: Any) -> Any:
+    """One that was opened without decoding still has its fill value and scale as attributes."""
+    if not is_labelled(array) or array.attrs.keys().isdisjoint(packing.KEYS):
+        return array
+    convert = partial(packing.unpacked, attributes=array.attrs)
+    data = array.data.map_blocks(convert) if is_dask(array) else convert(np.asarray(array.data))
+    return array.copy(data=data)
 
 
 def layout_of(array: Any, shape: tuple[int, ...], axes: str | None, channel: int | None) -> Layout:
     if is_labelled(array) and axes is None and channel is None:
-        axes = axis_names.letters(array.dims)
+        axes = axis_names.letters(array.dims, shape)
     return Layout.of(shape, axes, channel)
 
 
@@ -38,5 +48,9 @@ def like(array: Any, values: Any, region: Window | None = None) -> Any:
     if values is None or not is_labelled(array):
         return values
     result = (array if region is None else array[region]).copy(data=values)
-    result.encoding = {key: v for key, v in result.encoding.items() if key not in _PACKING}
+    # They would round or rescale a result to the input's type when it is saved.
+    result.encoding = {
+        k: v for k, v in result.encoding.items() if k not in ("dtype", *packing.KEYS)
+    }
+    result.attrs = {key: value for key, value in result.attrs.items() if key not in packing.KEYS}
     return result

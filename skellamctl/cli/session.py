@@ -51,7 +51,9 @@ def reading_of(given: dict[str, Any]) -> "Reading":
     from skellamctl.jobs.loading import Reading
 
     binning = {name: given.pop(name, None) for name in ("bin", "energy")}
-    return Reading(**take(given, "axes hdu column dataset"), **binning)
+    maps = (given.get(name) for name in ("exposure", "background", "mask"))
+    grid = next((path for path in maps if isinstance(path, Path)), None)
+    return Reading(**take(given, "axes hdu column dataset"), **binning, grid=grid)
 
 
 def destination_of(inputs: Sequence[str], given: dict[str, Any]) -> "Destination":

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -91,10 +92,13 @@ class Image:
     record: Record | None = None
     opaque: float | None = None  # If the last entry along S is opacity: its full value.
     spacing: Mapping[str, tuple[float, str]] = field(default_factory=dict)  # Axis: step, unit.
+    # Axis: each entry's place, and the unit; where those are not just 0, step, 2 step and so on.
+    coordinates: Mapping[str, tuple[np.ndarray, str]] = field(default_factory=dict)
     channel_names: tuple[str, ...] = ()
     channel_colours: tuple[Colour, ...] = ()
     name: str = ""
     cautions: tuple[str, ...] = ()  # Why these values may not be linear counts.
+    source: Path | None = None  # The file that it was read from.
     history: str = ""  # How it was made, for formats that keep a line of history.
     icc_profile: bytes | None = None
     orientation: int | None = None  # EXIF's. The pixels stay as they are stored.
@@ -102,6 +106,7 @@ class Image:
     exif: bytes | None = None  # As in a JPEG, from the TIFF header on.
     white: float | None = None  # Of a photograph: the value that is shown as full brightness.
     bin: float | None = None  # If it was binned from an event list: a pixel's size.
+    tagged: bool = False  # It was counted from photons with their times of arrival.
     origin: tuple[int, ...] = ()  # Of a crop: its first pixel's place in the source, by axis.
     sky_step: float | None = None  # Degrees from one column to the next, by a WCS.
     upward: bool = False  # Its first row is shown at the bottom.
@@ -120,6 +125,17 @@ class Image:
     def start(self, axis: str) -> int:
         """The pixels that a crop left out before this image, along an axis."""
         return dict(zip(self.axes, self.origin, strict=False)).get(axis, 0)
+
+    def places(self, axis: str) -> tuple[np.ndarray, str] | None:
+        """The centre of each entry along an axis, and the unit; None if they are not known."""
+        if axis not in self.axes:
+            return None
+        numbers = self.start(axis) + np.arange(self.pixels.shape[self.axes.index(axis)])
+        if axis in self.coordinates:
+            values, unit = self.coordinates[axis]
+            return (values[numbers], unit) if numbers[-1] < len(values) else None
+        step, unit = self.spacing.get(axis, (0.0, ""))
+        return (step * numbers, unit) if step else None
 
     @property
     def blank(self) -> int | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skellamctl.data import axis_names
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Shape, Window, default_axes, whole
 
@@ -36,7 +37,7 @@ class Layout:
             place, rest = channel_axis % ndim, default_axes(ndim - 1)
             colour = place == ndim - 1 and shape[place] == 3
             axes = rest[:place] + ("S" if colour else "C") + rest[place:]
-        axes = default_axes(ndim) if axes is None else axes.upper()
+        axes = axis_names.unnamed(shape) if axes is None else axes.upper()
         axes = axes if "E" in axes else axes.replace("H", "E")  # H stands for lifetime.
         named = axes.replace("Q", "")
         if len(axes) != ndim or not axes.isalpha() or len(set(named)) < len(named):
@@ -60,13 +61,22 @@ class Layout:
 
     @property
     def plane(self) -> tuple[int, ...]:
-        """Y and X; failing those, the last axes that may be smoothed."""
+        """Y and X; failing those, the last axes that may be smoothed.
+
+        A side of one pixel gives way to a wider axis, as a line scan's does to time.
+        """
         found = [self.axes.index(letter) for letter in "YX" if letter in self.axes]
         found = found or [a for a, letter in enumerate(self.axes) if letter in _SMOOTHABLE][-2:]
         found = found or [a for a, letter in enumerate(self.axes) if letter == "E"]
         if not found:
             raise SkellamError(f"axes {self.axes} are all channels; name X or Y among them")
-        return tuple(found)
+        wide = [axis for axis in found if self.shape[axis] > 1]
+        others = [a for a, n in enumerate(self.shape) if n > 1 and a not in found][::-1]
+        spare = [axis for kinds in (STACK_AXES, "E") for axis in others if self.axes[axis] in kinds]
+        if len(wide) == len(found) or not spare:
+            return tuple(found)
+        sides = [*wide, *spare, *(axis for axis in found if axis not in wide)]
+        return tuple(sorted(sides[: len(found)]))
 
     @property
     def colour_axis(self) -> int | None:
@@ -77,7 +87,7 @@ class Layout:
     def spectral_axis(self) -> int | None:
         """E, unless it is all there is to smooth along: a lone spectrum is a signal."""
         axis = self.axes.find("E")
-        return axis if axis >= 0 and set(self.axes) & set(_SMOOTHABLE) else None
+        return axis if axis >= 0 and axis not in self.plane else None
 
     @property
     def channel_axes(self) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Reads and writes images. One module per format family stands behind `read` and `write`."""
 
+import importlib.util
 import stat
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from skellamctl.data.image import Image, Mapped
 from skellamctl.data.record import Record
 from skellamctl.data.series import Series
 from skellamctl.io import atomic, encoding, families, losses
-from skellamctl.io.families import BY_EXTENSION, Format
+from skellamctl.io.families import BY_EXTENSION, UNKNOWN, Format
 from skellamctl.io.request import Request, split_hdu
 
 
@@ -44,10 +45,11 @@ def identify(path: Path) -> Format:
             f"it holds {found.name} data, not {named.name}; "
             f"rename it to end in {found.extensions[0]}"
         )
-    family = named or found
-    if family is None:
-        raise SkellamError("its format is unknown; convert it to TIFF, FITS, PNG or NPY")
-    return family
+    if family := named or found:
+        return family
+    if importlib.util.find_spec("rsciio") is None:
+        raise SkellamError(UNKNOWN)
+    return families.LAST_RESORT
 
 
 def members(path: Path) -> tuple[Path, ...]:
@@ -59,6 +61,17 @@ def members(path: Path) -> tuple[Path, ...]:
         return family.code.members(path)
     except Exception:  # Reading it will say what is wrong.
         return ()
+
+
+def companions(source: Path | None, output: Path) -> dict[Path, bytes]:
+    """The source's companion files that an output does not have beside it yet."""
+    family = families.named(output)
+    if source is None or not (family and family.companions and families.named(source) is family):
+        return {}
+    with suppress(ImportError, OSError):  # Reading it will say what is wrong.
+        found = family.code.companions(source, output).items()
+        return {path: new for path, new in found if not path.is_file() or path.read_bytes() != new}
+    return {}
 
 
 def series_among(paths: Sequence[Path]) -> list[Series]:
@@ -126,7 +139,7 @@ def read(path: Path, request: Request) -> list[Image]:
         text = sidecar_of(path).read_bytes()
         if b'"schema"' in text and b'"kind"' in text:  # Other programs leave sidecars too.
             images = [replace(image, record=Record.from_json(text)) for image in images]
-    return [*map(_unstretched, images)]
+    return [_unstretched(replace(image, source=path)) for image in images]
 
 
 def write(path: Path, images: Sequence[Image]) -> list[str]:
@@ -147,6 +160,9 @@ def write(path: Path, images: Sequence[Image]) -> list[str]:
         except ImportError as error:
             raise _unreadable(family, error) from error
         # The sidecar goes first: an output that exists is then always complete.
+        for beside, content in companions(images[0].source, path).items():
+            with atomic.staged(beside) as copy:
+                copy.write_bytes(content)
         if family.sidecar and encoded[0].record is not None:
             atomic.write_text(sidecar_of(path), encoded[0].record.to_json() + "\n")
     dropped = losses.warning(encoded, extension, family)

@@ -13,6 +13,7 @@ from typing import Any
 
 from skellamctl.data.errors import SkellamError
 
+UNKNOWN = "its format is unknown; convert it to TIFF, FITS, PNG or NPY"
 HEAD = 132  # The bytes of a file that tell its format.
 
 
@@ -93,6 +94,13 @@ _HDF5_MAGIC = (b"\x89HDF\r\n",)
 _RAW = tuple(".cr2 .cr3 .nef .nrw .arw .raf .orf .rw2 .pef .srw".split())
 _FITS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 _FITS_TYPES = ("uint8", "int16", "uint16", "int32", "uint32", "int64", "float32", "float64")
+
+
+def _instrument(name: str, extensions: str, magic: tuple[bytes, ...] = ()) -> Format:
+    listed = tuple(extensions.split())
+    return Format(name, "rosetta", listed, magic, writable=False, becomes=".hspy", extra="em")
+
+
 FORMATS = (
     Format(
         "TIFF",
@@ -155,20 +163,39 @@ FORMATS = (
         (".h5", ".hdf5", ".nxs", ".nx", ".nexus"),
         _HDF5_MAGIC,
         linked=True,
+        companions=True,
+        many=True,
         windowed=True,
         croppable=False,
         extra="hdf5",
     ),
-    Format("NIfTI", "nifti", (".nii", ".nii.gz"), (), _FITS_TYPES, windowed=True, extra="nifti"),
+    Format(
+        "NIfTI",
+        "nifti",
+        (".nii", ".nii.gz"),
+        (),
+        _FITS_TYPES,
+        companions=True,
+        windowed=True,
+        extra="nifti",
+    ),
     Format("PTU", "ptu", (".ptu",), (b"PQTTTR",), writable=False, extra="ptu"),
-    Format("BCF", "rosetta", (".bcf",), writable=False, extra="em"),
-    Format("EMD", "rosetta", (".emd",), _HDF5_MAGIC, writable=False, extra="em"),
-    Format("DigitalMicrograph", "rosetta", (".dm3", ".dm4"), writable=False, extra="em"),
-    Format("HyperSpy", "rosetta", (".hspy",), _HDF5_MAGIC, writable=False, extra="em"),
+    Format("HyperSpy", "rosetta", (".hspy",), _HDF5_MAGIC, windowed=True, many=True, extra="em"),
+    _instrument("BCF", ".bcf"),
+    _instrument("EMD", ".emd .de5", _HDF5_MAGIC),
+    _instrument("DigitalMicrograph", ".dm3 .dm4"),
+    _instrument("JEOL", ".pts"),
+    _instrument("EDAX", ".spd"),
+    _instrument("TIA", ".ser"),
+    _instrument("Merlin", ".mib"),
+    _instrument("Topspin", ".app5", _HDF5_MAGIC),
+    _instrument("RosettaSciIO", ".blo .elid .msa .emsa .prz .rpl .spx .sur .tvf .unf .wdf"),
     Format("CZI", "vendor", (".czi",), (b"ZISRAWFILE",), writable=False, extra="vendor"),
     Format("ND2", "vendor", (".nd2",), (b"\xda\xce\xbe\x0a",), writable=False, extra="vendor"),
     Format("LIF", "vendor", (".lif",), writable=False, extra="vendor"),
 )
+# For a named file that nothing else knows. Such extensions as .img are not sought in folders.
+LAST_RESORT = _instrument("RosettaSciIO", "")
 BY_EXTENSION = {extension: family for family in FORMATS for extension in family.extensions}
 
 

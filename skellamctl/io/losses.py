@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 
 from skellamctl.data.image import Image
+from skellamctl.io import coordinates
 from skellamctl.io.families import Format
 
 _STEPS = {"X": "the pixel size", "Y": "the pixel size", "Z": "the z spacing"}
@@ -22,6 +23,10 @@ def _held(image: Image) -> Iterator[tuple[str, str]]:
     for axis, (_, unit) in image.spacing.items():
         if axis in image.axes and unit != "pixel":
             yield _STEPS.get(axis, f"the step along {axis}"), axis
+    for axis in image.coordinates:
+        if axis in image.axes:
+            words = "the origin" if axis in "XYZ" else f"the coordinates along {axis}"
+            yield words, coordinates.key(axis)
     for key, words in _FIELDS.items():
         # Beside a pixel size, dots per inch repeat it or are a writer's default.
         if any(getattr(image, key) or ()) and not (key == "dpi" and image.spacing):

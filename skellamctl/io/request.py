@@ -26,6 +26,9 @@ class Request:
     bin: float | None = None  # For an event list: a pixel's size, in the table's units,
     energy: EnergyBand | None = None  # and the events to take.
     dataset: str | None = None  # The array in an HDF5 file.
+    grid: Path | None = None  # A map on whose WCS, if it has one, an event list is binned.
+    bin_frames: int | None = None  # For a scan's photons: how many frames to sum, or 0 for all,
+    bin_times: int | None = None  # and how many arrival times.
 
     def prefers_windows(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         check_pixel_count(shape)

@@ -21,10 +21,9 @@ def channel_centres(image: Image) -> tuple[np.ndarray, str]:
     """Along E, in the file's own unit, and that unit. With no scale, channels count from 0."""
     axis = image.axes.index("E")
     numbers = np.arange(image.pixels.shape[axis], dtype=float)
-    if "fits" in image.native:
+    if "fits" in image.native:  # Its WCS may be a table, or curved.
         from skellamctl.io.formats.fits.world import along_axis
 
         if found := along_axis(image, len(image.axes) - axis, numbers):
             return found
-    step, unit = image.spacing.get("E", (1.0, ""))
-    return step * numbers, unit
+    return image.places("E") or (numbers, "")

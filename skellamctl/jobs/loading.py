@@ -1,6 +1,7 @@
 """From files to the acquisitions that the array layer works on, and back to files."""
 
 import math
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from skellamctl.data.errors import SkellamError
 from skellamctl.data.events import EnergyBand
 from skellamctl.data.image import Image, Pending, Sink
 from skellamctl.data.layout import Layout
+from skellamctl.data.sizes import format_size
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.io import families
 from skellamctl.io.request import Request
@@ -30,6 +32,9 @@ class Reading:
     bin: float | None = None
     energy: EnergyBand | None = None
     dataset: str | None = None
+    grid: Path | None = None
+    bin_frames: int | None = None
+    bin_times: int | None = None
 
     def images(self, path: Path, memory: int, windows: bool = False) -> list[Image]:
         request = Request(
@@ -40,6 +45,9 @@ class Reading:
             bin=self.bin,
             energy=self.energy,
             dataset=self.dataset,
+            grid=self.grid,
+            bin_frames=self.bin_frames,
+            bin_times=self.bin_times,
         )
         images = io.read(path, request)
         if self.axes is None:
@@ -52,6 +60,10 @@ class Reading:
         """Of an input. Its reference or estimate may well be an image."""
         if image.bin is None and (self.bin or self.energy):
             raise SkellamError("it is not an event list; leave out --bin and --energy")
+        if not image.tagged and (self.bin_frames, self.bin_times) != (None, None):
+            raise SkellamError(
+                "it is not a scan's list of photons; leave out --bin-frames and --bin-times"
+            )
 
 
 def layout_of(image: Image) -> Layout:
@@ -90,6 +102,19 @@ def overlay(
                 acquisition_of(image).read(layout_of(image).photons)[0], image.axes.index("S"), 0
             ).max(0)
         return Overlay.on(layout, pixels, name)
+
+
+def check_room(output: Path, pixels: int, dtype: np.dtype) -> None:
+    """Refuse an output that the disk cannot hold, before the hours that it may take to make."""
+    folder = next(path for path in output.absolute().parents if path.is_dir())
+    needed, free = pixels * dtype.itemsize, shutil.disk_usage(folder).free
+    family = families.of_output(output)
+    if family.windowed and not family.compressed and needed > free:
+        raise SkellamError(
+            f"its output needs {format_size(needed)}, and {folder} has {format_size(free)} free; "
+            "write elsewhere, or make it smaller with --crop, or a PTU's with --bin-frames and "
+            "--bin-times"
+        )
 
 
 def produce(

@@ -57,6 +57,8 @@ class Layer(Estimation):
         super().__init__(run.data, run.plan, run.memory)
         shape = image.pixels.shape
         if run.region is not None:  # A crop cuts Y and X alone.
+            if any(run.data.layout.axes[axis] not in "YX" for axis in run.data.layout.plane):
+                raise SkellamError("a stack of single rows cannot be cropped; leave out --crop")
             own = zip(image.axes, run.region[place.added :], whole(shape), strict=True)
             self.region = tuple(cut if axis in "YX" else part for axis, cut, part in own)
             shape = tuple(part.stop - part.start for part in self.region)

@@ -22,7 +22,7 @@ def _full_size(layer: Any) -> Any:
 
 def guessed_axes(layer: Any) -> str:
     names = getattr(_full_size(layer), "dims", layer.axis_labels)[: layer.ndim]
-    return axis_names.letters(names) + "S" * layer.rgb
+    return axis_names.letters(names, _full_size(layer).shape[: layer.ndim]) + "S" * layer.rgb
 
 
 def _in_view(layer: Any, viewer: Any, layout: Layout) -> Window:

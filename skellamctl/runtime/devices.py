@@ -1,10 +1,13 @@
 """Loads a network on the processor or an accelerator, through onnxruntime's providers."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.data.errors import SkellamError, first_line
 
 CPU = "cpu"
 # Each device's provider, and the build of onnxruntime that has it.
@@ -36,6 +39,28 @@ def check(device: str) -> None:
         )
 
 
+@contextmanager
+def _blamed(device: str, fault: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # onnxruntime's own share no narrower class.
+        if device == CPU:
+            raise
+        raise SkellamError(
+            f"device {device} {fault} ({first_line(error)}); check its driver or leave out --device"
+        ) from error
+
+
+@dataclass(frozen=True)
+class _Session:
+    session: Any
+    device: str
+
+    def run(self, *arguments: Any) -> Any:
+        with _blamed(self.device, "failed"):
+            return self.session.run(*arguments)
+
+
 def load(model: bytes, device: str) -> Any:
     """A session that any number of threads may run, each on its own."""
     check(device)
@@ -46,7 +71,10 @@ def load(model: bytes, device: str) -> Any:
     options.enable_mem_pattern = options.enable_mem_reuse = False
     options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED
     options.log_severity_level = 3
-    session = onnxruntime.InferenceSession(model, options, [provider])
-    if provider not in session.get_providers():  # It would fall back to the processor.
-        raise SkellamError(f"device {device} did not start; check its driver or leave out --device")
-    return session
+    with _blamed(device, "did not start"):
+        # By default it would move to the processor, now or at any run that fails.
+        session = onnxruntime.InferenceSession(model, options, [provider], enable_fallback=0)
+        session.disable_fallback()
+        if provider not in session.get_providers():
+            raise RuntimeError("only the processor did")
+    return _Session(session, device)

@@ -15,7 +15,7 @@ import numpy as np
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image, Pixels, load, mapped
 from skellamctl.data.record import Record
-from skellamctl.io import units
+from skellamctl.io import families, units
 from skellamctl.io.raw import TRUNCATED, RawArray
 from skellamctl.io.request import Request
 from skellamctl.io.zipping import zipping
@@ -24,6 +24,7 @@ _AXES = "XYZTCAB"
 _MARK = b"skellamctl "  # Opens the comment extension that holds the record.
 _UNITS = {"meter": "m", "mm": "mm", "micron": "µm", "sec": "s", "msec": "ms", "usec": "µs"}
 _SPECTRAL = ("hz", "ppm", "rads")
+_SIDECARS = (".json", ".bval", ".bvec")
 _MOST_IN_VERSION_1 = 32767
 
 
@@ -120,16 +121,24 @@ def _new_header(image: Image) -> Any:
     small = max(sizes.values()) <= _MOST_IN_VERSION_1
     header = nibabel.Nifti1Header() if small else nibabel.Nifti2Header()
     header.set_data_shape([sizes.get(axis, 1) for axis in letters])
-    header.set_zooms([steps.get(axis) or 1 for axis in letters])
-    header.set_xyzt_units("mm" if steps["X"] else "unknown", "sec" if steps["T"] else "unknown")
+    # Beside a unit, a step of 1 would pass for a measurement. 0 says that it is unknown.
+    metric = any(steps[axis] for axis in "XYZ")
+    zooms = [steps.get(a) or float(not (metric and a in "XYZ")) for a in letters]
+    header["pixdim"][1 : len(zooms) + 1] = zooms
+    header.set_xyzt_units("mm" if metric else "unknown", "sec" if steps["T"] else "unknown")
     return header
 
 
 def _crop(header: Any, image: Image) -> None:
     shape, starts = list(header.get_data_shape()), np.zeros(4)
-    for place, axis in enumerate("XY"[: len(shape)]):
-        shape[place], starts[place] = image.pixels.shape[-1 - place], image.start(axis)
-    moved = (header.get_qform() @ starts)[:3], (header.get_sform() @ starts)[:3]
+    for axis, size, start in zip(_axes(header), image.pixels.shape, image.origin, strict=True):
+        place = _AXES.index(axis.replace("E", "T"))
+        shape[place], starts[min(place, 3)] = size, start * (place < 3)
+    # The standard takes any first pixdim but a negative one for 1; nibabel would refuse it.
+    plain = header.copy()
+    plain["pixdim"][:4] = -1 if header["pixdim"][0] < 0 else 1, *abs(header["pixdim"][1:4])
+    by_quaternions = plain.get_qform() if header["qform_code"] else np.zeros((4, 4))
+    moved = (by_quaternions @ starts)[:3], (header.get_sform() @ starts)[:3]
     header.set_data_shape(shape)
     for axis, by_quaternion, by_matrix in zip("xyz", *moved, strict=True):
         header[f"qoffset_{axis}"] += by_quaternion
@@ -138,6 +147,13 @@ def _crop(header: Any, image: Image) -> None:
 
 def kept(images: Sequence[Image], extension: str) -> set[str]:
     return {"nifti", *(axis for axis, step in _steps(images[0]).items() if step)}
+
+
+def companions(source: Path, output: Path) -> dict[Path, bytes]:
+    """BIDS keeps an image's timing, units and gradients in files of its name."""
+    old, new = (families.split_name(path.name)[0] for path in (source, output))
+    pairs = ((source.with_name(old + end), output.with_name(new + end)) for end in _SIDECARS)
+    return {copy: file.read_bytes() for file, copy in pairs if file.is_file()}
 
 
 def _write_unzipped(path: Path, image: Image) -> None:

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+from skellamctl.data import axis_names
 from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, default_axes, load
+from skellamctl.data.image import Image, load
 from skellamctl.io.raw import RawArray
 from skellamctl.io.request import Request
 
@@ -26,7 +27,7 @@ def read(path: Path, request: Request) -> list[Image]:
     if fortran:
         request.check_fits_whole(shape, dtype.itemsize)
     pixels = load(stored).T if fortran else stored if windowed else load(stored)
-    return [Image(pixels, default_axes(len(shape)))]
+    return [Image(pixels, axis_names.unnamed(shape))]
 
 
 def write(path: Path, images: Sequence[Image], extension: str) -> None:

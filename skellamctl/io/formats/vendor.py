@@ -10,6 +10,7 @@ import numpy as np
 
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image
+from skellamctl.io import coordinates
 from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
 
@@ -31,7 +32,7 @@ def _images(pixels: np.ndarray, axes: list[str], name: str, **fields: Any) -> It
         fields["spacing"] = {"Y" if a == "Z" else a: step for a, step in fields["spacing"].items()}
     for index in np.ndindex(pixels.shape[: len(other)]):
         label = " ".join([name, *map(str, index)]).strip()
-        yield Image(
+        image = Image(
             pixels[index],
             letters,
             name=label,
@@ -39,6 +40,7 @@ def _images(pixels: np.ndarray, axes: list[str], name: str, **fields: Any) -> It
             extras=_SETTINGS,
             **fields,
         )
+        yield coordinates.as_spectrum(image)
 
 
 def _steps(micrometres: Mapping[str, float], seconds: float = 0) -> dict[str, tuple[float, str]]:
@@ -157,8 +159,11 @@ def _lif(path: Path, request: Request) -> Iterator[Image]:
                 if a in "XYZT" and len(c) > 1
             }
             spacing = _steps({a: 1e6 * steps.get(a, 0) for a in "XYZ"}, steps.get("T", 0))
+            bands = [1e9 * image.coords[a] for a in image.sizes if a in "λΛ" and a in image.coords]
+            placed = coordinates.fields({"E": (bands[0], "nm")} if bands else {})
+            placed["spacing"] |= spacing
             yield from _images(
-                image.asarray(), list(image.sizes), image.name, spacing=spacing, cautions=cautions
+                image.asarray(), list(image.sizes), image.name, cautions=cautions, **placed
             )
 
 

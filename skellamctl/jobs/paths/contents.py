@@ -126,7 +126,13 @@ def extras_in_store(store: Path, source: Path) -> Iterator[Path]:
         yield from _extras_in_set(store, source)
         return
     for path in _not_levels(store, {store / level for level in _levels(attributes)}):
-        if path == store / "labels" and path.is_dir() and "skellamctl" in attributes:
-            yield from (p for p in _members(path) if not (source / "labels" / p.name).exists())
+        own = source / path.name  # Labels and tables are copied.
+        if (
+            path.parent == store
+            and path.is_dir()
+            and "skellamctl" in attributes
+            and (own.is_dir() or path.name == "labels")
+        ):
+            yield from (p for p in _members(path) if not (own / p.name).exists())
         else:
             yield path

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
+from skellamctl import io
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.record import KINDS, MAPS, Record
 from skellamctl.io import families
@@ -20,6 +21,7 @@ from skellamctl.jobs.paths import contents, places
 from skellamctl.jobs.paths.discovery import Inputs, is_folder
 from skellamctl.jobs.paths.naming import Destination, Target
 
+_COMPANION = "companion file"
 _ROLES = {**{kind: f"{kind} map" for kind in MAPS}, "calibration": "calibration"}
 
 
@@ -43,7 +45,11 @@ def _written_for(target: Target) -> list[_Written]:
         return []
     paths = places.with_sidecar(target.path) if target.kind in KINDS else [target.path]
     roles = _ROLES.get(target.kind, "output"), "sidecar"
-    return [_Written(path, role, target) for path, role in zip(paths, roles, strict=False)]
+    beside = io.companions(target.source.path, target.path)
+    return [
+        *(_Written(path, role, target) for path, role in zip(paths, roles, strict=False)),
+        *(_Written(path, _COMPANION, target) for path in beside),
+    ]
 
 
 def _clashes_with_inputs(
@@ -175,6 +181,9 @@ class Guard:
             return replace(target, done=True)
         for item in items:
             _refuse_if(item, _never_replaced(item))
+        for item in (item for item in items if item.role == _COMPANION and not exists):
+            if os.path.lexists(item.path) and not to.overwrite:
+                raise SkellamError(f"{item.path} exists; add --overwrite")
         if exists and to.update and not record:
             raise SkellamError(
                 f"{target.path} is not this command's {items[0].role}, so --update leaves it; "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image
 from skellamctl.data.record import Record
 from skellamctl.io.formats.camera import description as tags
@@ -14,6 +15,7 @@ from skellamctl.io.formats.tiff import damage, exif
 from skellamctl.io.request import Request
 
 _LINEARISATION = 50712
+_SUB_TILES, _INTERLEAVING = 50974, (50975, 52547)  # Of rows, and of columns.
 _LEVELS = (tags.BLACK, tags.BLACK_BY_COLUMN, tags.BLACK_BY_ROW, tags.WHITE)
 # Make, model, date, artist, copyright, and the colour pattern.
 _PLAIN = (271, 272, 306, 315, 33432, tags.ORIENTATION, tags.CFA_SIZE, tags.CFA_PATTERN)
@@ -49,8 +51,20 @@ def _pattern(page: Any) -> str:
     return "".join(np.roll(cell, (top, left), (0, 1)).ravel())
 
 
+def _in_order(page: Any) -> np.ndarray:
+    """With a factor of n, every nth row is stored first, then each of the next, and so on."""
+    if np.any(np.ravel(page.tags.valueof(_SUB_TILES, 1)) != 1):
+        raise SkellamError("its pixels are stored in sub-tiles; convert it to an ordinary DNG")
+    pixels = page.asarray()
+    for axis, code in enumerate(_INTERLEAVING):
+        if (factor := int(page.tags.valueof(code, 1))) > 1:
+            stored = np.argsort(np.arange(pixels.shape[axis]) % factor, kind="stable")
+            pixels = pixels.take(np.argsort(stored), axis)
+    return pixels
+
+
 def read(path: Path, request: Request) -> Image:
-    with damage.refusing_complaints(), tifffile.TiffFile(path) as file:
+    with tifffile.TiffFile(path) as file:
         damage.check_directories(file)
         first = file.pages.first
         pages = (first, *(first.pages or ()))
@@ -60,7 +74,7 @@ def read(path: Path, request: Request) -> Image:
         pattern = _pattern(page)
         damage.check_strips(page)
         request.check_fits_whole(page.shape, 4)
-        pixels = page.asarray()
+        pixels = _in_order(page)
         if _LINEARISATION in page.tags:
             pixels = np.take(
                 np.array(page.tags[_LINEARISATION].value, np.uint16), pixels, mode="clip"

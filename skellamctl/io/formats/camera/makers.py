@@ -8,6 +8,7 @@ import numpy as np
 from skellamctl.data.image import Image
 from skellamctl.io.formats.camera import description as tags
 from skellamctl.io.formats.camera.description import Description, Tag, rationals
+from skellamctl.io.formats.tiff import exif
 from skellamctl.io.request import Request
 
 _ORIENTATIONS = {3: 3, 5: 8, 6: 6}  # LibRaw's flips, as EXIF's.
@@ -54,6 +55,7 @@ def read(path: Path, request: Request) -> Image:
             np.array(raw.raw_image_visible),
             "YX",
             orientation=orientation,
+            exif=exif.of_raw(path.read_bytes()),
             cfa=pattern,
             native={"camera": Description(fields, {tags.BLACK: black, tags.WHITE: white})},
             extras=tags.EXTRAS | {"the maker's own metadata": ""},

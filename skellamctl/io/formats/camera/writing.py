@@ -41,8 +41,10 @@ def write(path: Path, images: Sequence[Image], extension: str) -> list[str]:
     missing, black = np.isnan(values), np.mean(described.levels.get(tags.BLACK, 0))
     stored = np.rint(np.where(missing, black, values) * stretch).clip(0, _TOP).astype(np.uint16)
     fields = {**described.tags, **_level_tags(described, stretch)}
-    extra = [(code, *tag, True) for code, tag in fields.items()]
     camera = image.exif if image.exif and exif.can_write(image.exif) else None
+    texts = exif.texts(camera).items() if camera else ()
+    fields = {code: (tags.TEXT, 0, text) for code, text in texts} | fields
+    extra = [(code, *tag, True) for code, tag in fields.items()]
     tifffile.imwrite(
         path,
         stored,

@@ -80,12 +80,18 @@ def check_whole(path: Path) -> tuple[str, ...]:
     return ()
 
 
-def copy_hdu(hdu: Any, target: BinaryIO) -> None:
-    """Byte for byte, which keeps its checksums, scaling and compression as they are."""
+def copy_hdu(hdu: Any, target: BinaryIO, header: Any = None) -> None:
+    """Byte for byte, which keeps its checksums, scaling and compression as they are.
+
+    With another `header`, only its data.
+    """
     place = hdu.fileinfo()
-    file, left = place["file"], place["datLoc"] + hdu.size - place["hdrLoc"]
+    start = place["hdrLoc" if header is None else "datLoc"]
+    if header is not None:
+        target.write(header.tostring().encode("ascii", "replace"))
+    file, left = place["file"], place["datLoc"] + hdu.size - start
     padding = -left % BLOCK
-    file.seek(place["hdrLoc"])
+    file.seek(start)
     while left:
         part = file.read(min(left, 2**22))
         if not part:

@@ -2,22 +2,27 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 
+from skellamctl.data import axis_names
 from skellamctl.data.image import Image
-from skellamctl.io import units
+from skellamctl.io import coordinates, units
+from skellamctl.io.coordinates import Line, Places
 
 RECORD = "SKELLAM"
 _AXES = "SKELAXES"
 _CELESTIAL = re.compile("RA--|DEC-|.L(ON|AT)|..L[NT]")
-_SPECTRAL = tuple("ENER FREQ WAV AWAV VRAD VOPT VELO ZOPT PI PHA CHAN".split())
-_CHANNELS = ("STOKES", "BAND")
 _LINEAR = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME"}  # CTYPE, for axes that have a step.
-_SPELLED = {"µm": "um", "Å": "Angstrom", **{u: u for u in "pm nm mm cm m ms s min h".split()}}
+_SPELLED = {"µm": "um", "Å": "Angstrom", **{u: u for u in "pm nm mm cm m ps ns ms s min h".split()}}
+_SPECTRAL = {"eV": "ENER", "Hz": "FREQ", "m-1": "WAVN"}  # CTYPE, by the end of the unit.
+_WAVENUMBERS = ("1/cm", "cm^-1")
+_CURVED = re.compile("-(TAB|GR[IA]|.2.)$")  # Spectral axes that are neither linear nor logarithmic.
 # They describe the stored values that are being replaced.
-_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", RECORD)
+_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "ERRDATA", RECORD)
 _SUMS = ("CHECKSUM", "DATASUM", "ZHECKSUM", "ZDATASUM")
 # Cards that say nothing more than the pixels, steps and record do.
 _STRUCTURE = re.compile(
@@ -30,16 +35,19 @@ def _kind(header: Any, number: int) -> str:
     return str(header.get(f"CTYPE{number}", "")).upper()
 
 
-def axes_of(header: Any, ndim: int) -> str:
+def _letter(header: Any, number: int) -> str:
+    kind = _kind(header, number)
+    return "E" if kind.startswith("CHAN") else axis_names.letter(kind)  # A spectrometer's channel.
+
+
+def axes_of(header: Any, shape: tuple[int, ...]) -> str:
+    """If any axis has a type, the first two are the plane, as viewers take them to be."""
     if header.get(_AXES):
         return str(header[_AXES])
-    axes = "YX"[-ndim:]
-    for number in range(3, ndim + 1):
-        kind = _kind(header, number)
-        choices = {_SPECTRAL: "ECK", _CHANNELS: "CKJ", ("TIME",): "T"}
-        letters = next((own for kinds, own in choices.items() if kind.startswith(kinds)), "")
-        axes = next((letter for letter in letters if letter not in axes), "Q") + axes
-    return axes
+    if not any(_kind(header, number + 1) for number in range(len(shape))):
+        return axis_names.unnamed(shape)
+    outer = [axis_names.NAMES.get(_letter(header, n)) for n in range(len(shape), 2, -1)]
+    return axis_names.letters([*outer, *"yx"][-len(shape) :], shape)
 
 
 def cfa_of(header: Any, axes: str) -> str | None:
@@ -49,15 +57,22 @@ def cfa_of(header: Any, axes: str) -> str | None:
     return pattern if re.fullmatch("[RGB]{4}", pattern) and axes[1:] and not in_colour else None
 
 
-def spacing_of(header: Any, axes: str) -> dict[str, tuple[float, str]]:
-    """Steps in length or time. Those on the sky or along a spectrum stay in the header."""
-    steps = {}
-    for number, axis in enumerate(reversed(axes), 1):
-        step, unit = header.get(f"CDELT{number}"), header.get(f"CUNIT{number}")
-        plain = not any(f"{matrix}{number}_{number}" in header for matrix in ("PC", "CD"))
-        if plain and unit and step and _kind(header, number) == _LINEAR.get(axis):
-            steps[axis] = abs(float(step)), units.canonical(str(unit))
-    return steps
+def places_of(header: Any, axes: str, shape: tuple[int, ...]) -> dict[str, Places]:
+    """In length, in time, or along a spectrum. The sky's stay in the header."""
+    found = {}
+    for number, (axis, count) in enumerate(zip(axes[::-1], shape[::-1], strict=True), 1):
+        kind, pair = _kind(header, number), f"{number}_{number}"
+        spectral = axis == "E" or (len(axes) == 1 and _letter(header, number) == "E")
+        turned = axis in "YX" and len(axes) > 1 and (f"PC{pair}" in header or f"CD{pair}" in header)
+        if turned or _CURVED.search(kind) or not (spectral or kind == _LINEAR.get(axis)):
+            continue
+        with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
+            step = header.get(f"CD{pair}") or header[f"CDELT{number}"] * header.get(f"PC{pair}", 1)
+            origin = float(header.get(f"CRVAL{number}", 0))
+            moves = float(step) * (np.arange(1, count + 1) - header.get(f"CRPIX{number}", 0))
+            values = origin * np.exp(1 / origin * moves) if kind[4:] == "-LOG" else origin + moves
+            found[axis] = values, str(header.get(f"CUNIT{number}") or "")
+    return found
 
 
 def sky_step(header: Any) -> float | None:
@@ -82,31 +97,60 @@ def contents(header: Any) -> list[str]:
     return [words for words, present in found.items() if present]
 
 
-def storable_steps(image: Image) -> dict[str, tuple[float, str]]:
-    """The image's steps, in units that FITS has."""
-    steps = {}
-    for axis in _LINEAR.keys() & image.spacing.keys() & set(image.axes):
-        own, base = image.spacing[axis], "s" if axis == "T" else "m"
-        if units.in_unit(own, base):
-            unit = own[1] if own[1] in _SPELLED else base
-            steps[axis] = units.in_unit(own, unit), _SPELLED[unit]
-    return steps
+def _spectral_kind(unit: str) -> str:
+    if units.is_length(unit) or units.is_time(unit):
+        return "WAVE" if units.is_length(unit) else "DTIME"
+    return next((kind for end, kind in _SPECTRAL.items() if unit.endswith(end)), "SPECTRAL")
 
 
-def add_steps(header: Any, image: Image) -> None:
+def storable_lines(image: Image) -> dict[str, tuple[str, Line]]:
+    """Each axis's CTYPE and places, in units that FITS has."""
+    found = {}
+    for axis in image.axes:
+        if (line := coordinates.line_of(image, axis)) is None:
+            continue
+        base = "s" if units.is_time(line.unit) else "m"
+        if factor := units.in_unit((1, line.unit), line.unit if line.unit in _SPELLED else base):
+            unit = _SPELLED.get(line.unit, base)
+            kind = _LINEAR.get(axis) if base == ("s" if axis == "T" else "m") else None
+        else:
+            factor, unit = 1, "cm-1" if line.unit in _WAVENUMBERS else line.unit
+            kind = _spectral_kind(unit) if unit.endswith(tuple(_SPECTRAL)) else None
+        kind = _spectral_kind(units.canonical(unit)) if axis == "E" else kind
+        if kind and unit.isascii():
+            found[axis] = (
+                kind,
+                Line(line.origin * factor, float(f"{line.step * factor:.15g}"), unit),
+            )
+    return found
+
+
+def add_lines(header: Any, image: Image) -> None:
     """As a linear WCS, which must name every axis."""
-    steps = storable_steps(image)
-    if not steps:
+    lines = storable_lines(image)
+    if not lines:
         return
     header["WCSAXES"] = len(image.axes)
     for number, axis in enumerate(reversed(image.axes), 1):
-        step, unit = steps.get(axis, (1.0, ""))
-        cards = {"CTYPE": _LINEAR.get(axis, ""), "CRPIX": 1.0, "CRVAL": 0.0, "CDELT": step}
-        header.update({f"{key}{number}": value for key, value in (cards | {"CUNIT": unit}).items()})
+        kind, line = lines.get(axis, (_LINEAR.get(axis, ""), Line(image.start(axis), 1.0, "")))
+        cards = {"CTYPE": kind, "CRVAL": line.origin, "CDELT": line.step, "CUNIT": line.unit}
+        cards["CRPIX"] = 1.0 + image.start(axis)  # As the source's, since a crop moves it later.
+        header.update({f"{key}{number}": value for key, value in cards.items()})
 
 
 def is_summed(header: Any) -> bool:
     return any(key in header for key in _SUMS)
+
+
+def disowned(old: Any) -> Any:
+    """The header of the input's errors, so that no program attaches them to the result."""
+    header = old.copy()
+    for key in ("SCIDATA", "CHECKSUM", "ZHECKSUM"):
+        header.remove(key, ignore_missing=True, remove_all=True)
+    if str(header.get("EXTNAME")).upper() == "UNCERT":  # Astropy attaches it by its name alone.
+        header["EXTNAME"] = "INPUT_UNCERT"
+    header["ERRORSOF"] = ("input", "not of the images that skellamctl replaced")
+    return header
 
 
 def renewed(old: Any, image: Image) -> Any:
@@ -114,7 +158,7 @@ def renewed(old: Any, image: Image) -> Any:
     header = old.copy()
     for key in (*_STALE, *_SUMS):
         header.remove(key, ignore_missing=True, remove_all=True)
-    if image.axes != axes_of(header, len(image.axes)):
+    if image.axes != axes_of(header, image.pixels.shape):
         header[_AXES] = (image.axes, "axes, slowest first")
     if image.cfa and image.cfa != cfa_of(header, image.axes):
         header["BAYERPAT"] = image.cfa

@@ -1,10 +1,14 @@
 """Which of a FITS file's images hold light, and which only describe it."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from skellamctl.data.errors import SkellamError
-from skellamctl.io.formats.fits.cards import RECORD
+from skellamctl.io.formats.fits.cards import RECORD, contents
 from skellamctl.io.request import Request
 
 # Where pipelines say what an extension is: most in its name, then ESO, Rubin and NOIRLab.
@@ -21,26 +25,61 @@ _ANCILLARY = re.compile(
 # These count only as the last word, and only beside an image with a plainer name.
 _LIKELY_ANCILLARY = re.compile(
     r"\b(EXP|EXPO|EXPOSURE|TIME|SAMP|STAT|SIG|NOISE|CON|CTX|CONTEXT|COV|COVERAGE|AREA|WAVE"
-    r"|WAVELENGTH|PSF|SKYFIT)( ?MAP)?$"
+    r"|WAVELENGTH|PSF|SKYFIT|SKY$|BACKGROUND|BKG|BKGD|BGD|MODEL|NPRED|FIT|RESID|RESIDUALS?|EDISP"
+    r"|RESPONSE|RESP|MATRIX|AEFF|VIGNETTING|VIGNET|FLAT|DARK|BIAS|SEGMAP|SEGMENTATION)( ?MAP)?$"
+)
+_ERRORS = re.compile(
+    r"\b([A-Z]*(ERR|ERROR|VARIANCE)|UNC(ERT[A-Z]*)?|SIGMA|STD(D?EV)?|RMS[DE]?|(I|INV|CO|FLUX|SCI)?VAR"
+    r"|STAT|NOISE)(S|MAP|IMG|IMAGE)?\b"
 )
 # Non-zero means bad in all of these. A MASK may instead mark sources, or the good pixels.
 _QUALITY = re.compile(r"\b(DQ|QUAL(ITY)?|BPM|BAD ?PIX(EL)?S?)\b")
+_RUBIN_BAD = ("MP_BAD", "MP_SAT", "MP_INTRP", "MP_CR", "MP_NO_DATA")  # Cards that number its bits.
+
+Flags = Callable[[np.ndarray], np.ndarray]  # From a plane's values to true where pixels are bad.
 
 
-def quality_of(hdus: Any, index: int) -> int | None:
+def _labels(header: Any) -> list[str]:
+    return [re.sub("[^A-Z]+", " ", str(header.get(key, "")).upper()).strip() for key in _LABELS]
+
+
+def _any_of(bits: int, values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values).astype(np.int64) & bits != 0
+
+
+def _sense(hdus: Any, image: Any, mask: Any) -> Flags | None:
+    """How an extension flags bad pixels, if a convention says."""
+    header = mask.header
+    if str(header.get("HDUCLAS3", "")).strip().upper() == "MASKONE":  # ESO's: 1 is good.
+        return partial(np.equal, 0)
+    if bits := [header[key] for key in _RUBIN_BAD if isinstance(header.get(key), int)]:
+        return partial(_any_of, sum(1 << bit for bit in bits))
+    # Astropy's CCDData: an image with a unit, then bytes under a bare header, then UNCERT.
+    bare = header["BITPIX"] == 8 and not contents(header) and mask.name == "MASK"
+    astropy = bare and ("BUNIT" in image.header or any("UTYPE" in hdu.header for hdu in hdus))
+    return (
+        partial(np.not_equal, 0) if astropy or any(map(_QUALITY.search, _labels(header))) else None
+    )
+
+
+def quality_of(hdus: Any, index: int) -> tuple[int, Flags] | None:
     """The extension that flags an image's bad pixels: the next of its shape and version."""
     image = hdus[index]
-    for number in (*range(index + 1, len(hdus)), *range(index)):
+    for number in () if _doubt(image.header) else (*range(index + 1, len(hdus)), *range(index)):
         hdu = hdus[number]
         like = hdu.is_image and hdu.shape == image.shape and hdu.ver == image.ver
-        if like and _QUALITY.search(re.sub("[^A-Z]+", " ", hdu.name.upper())):
-            return None if _doubt(image.header) else number
+        if like and _doubt(hdu.header) and (flags := _sense(hdus, image, hdu)):
+            return number, flags
     return None
+
+
+def holds_errors(hdu: Any) -> bool:
+    return hdu.is_image and any(map(_ERRORS.search, _labels(hdu.header)))
 
 
 def _doubt(header: Any) -> int:
     """0 for light, 2 for masks, errors and the like, and 1 for what is probably one of those."""
-    labels = [re.sub("[^A-Z]+", " ", str(header.get(key, "")).upper()).strip() for key in _LABELS]
+    labels = _labels(header)
     if any(map(_ANCILLARY.search, labels)):
         return 2
     return int(any(map(_LIKELY_ANCILLARY.search, labels)))

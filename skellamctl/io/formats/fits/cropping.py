@@ -28,9 +28,12 @@ def shift(header: Any, starts: Sequence[int]) -> None:
 def companion(hdu: Any, owners: Sequence[tuple[Any, Image]]) -> Any | None:
     """An image HDU cut as the denoised image of its size was; None if it goes with none."""
     for owner, image in owners:
-        if image.origin and hdu.is_image and hdu.shape[-2:] == owner.shape[-2:]:
-            starts = image.origin[-len(owner.shape[-2:]) :]
-            sides = zip(starts, image.pixels.shape[-2:], strict=True)
+        if not (image.origin and hdu.is_image):
+            continue
+        count = len(owner.shape) if hdu.shape == owner.shape else min(len(owner.shape), 2)
+        if hdu.shape[-count:] == owner.shape[-count:]:
+            starts = image.origin[-count:]
+            sides = zip(starts, image.pixels.shape[-count:], strict=True)
             data = hdu.data[(..., *(slice(start, start + n) for start, n in sides))]
             kind = fits.PrimaryHDU if isinstance(hdu, fits.PrimaryHDU) else fits.ImageHDU
             part = kind(data, hdu.header)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,9 @@ from skellamctl.data.errors import SkellamError
 _IN_COMPANY = 0.25
 _WIDEST = 2048  # Pixels across, when the size is ours to choose.
 _FINEST_DEGREES = 1e-4
-_WIDE_FIELD = 0.5  # The cosine of the radius beyond which the whole sky is drawn.
+_FEW = 0.005  # The share of the events, on each side, that may be strays,
+_GAP = 0.25  # if they lie beyond an empty stretch of this much of the others' width.
+_WIDE_FIELD = math.radians(60)  # The radius beyond which the whole sky is drawn.
 _SKY_FRAMES = {("RA", "DEC"): ("RA--", "DEC-"), ("L", "B"): ("GLON", "GLAT")}
 _COLUMN_CARDS = {"TCTYP": "CTYPE", "TCUNI": "CUNIT", "TCRVL": "CRVAL"}
 
@@ -39,6 +41,15 @@ class Coordinate:
         return self.cards | {"CRPIX": centre, "CDELT": self.scale * size}
 
 
+def _extent(values: np.ndarray) -> tuple[float, float]:
+    """From the bulk of the values outwards, as far as the first wide gap on each side."""
+    ordered, few = np.sort(values), int(len(values) * _FEW)
+    first, last = few, len(values) - 1 - few
+    gaps = np.flatnonzero(np.diff(ordered) > _GAP * (ordered[last] - ordered[first] or math.inf))
+    low, high = gaps[gaps < first].max(initial=-1) + 1, gaps[gaps >= last].min(initial=last + few)
+    return ordered[low], ordered[high]
+
+
 @dataclass(frozen=True)
 class Field:
     x: Coordinate
@@ -49,6 +60,15 @@ class Field:
     @property
     def known(self) -> np.ndarray:
         return np.isfinite(self.x.values) & np.isfinite(self.y.values)
+
+    def without_strays(self) -> "Field":
+        """With no place for the few events that lie far out on their own."""
+        known = self.known
+        stray = ~known
+        for coordinate in (self.x, self.y) if known.any() else ():
+            low, high = _extent(coordinate.values[known])
+            stray |= (coordinate.values < low) | (coordinate.values > high)
+        return replace(self, x=replace(self.x, values=np.where(stray, np.nan, self.x.values)))
 
     @property
     def sides(self) -> list[float]:
@@ -112,6 +132,11 @@ def _own_coordinate(table: Any, name: str) -> Coordinate:
     return Coordinate(values, edge, reference, scale, {"CRVAL": 0.0} | cards)
 
 
+def _radius(centre: np.ndarray, directions: np.ndarray) -> float:
+    cosines = centre @ directions / (np.linalg.norm(centre) or 1)
+    return _extent(np.arccos(cosines.clip(-1, 1)))[1]
+
+
 def _projected(longitude: np.ndarray, latitude: np.ndarray, kinds: tuple[str, str]) -> Field:
     """With pixels of equal area, so that an even sky gives an even image."""
     from astropy.wcs import WCS
@@ -121,7 +146,7 @@ def _projected(longitude: np.ndarray, latitude: np.ndarray, kinds: tuple[str, st
     directions = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     a, b, c = total = directions.sum(1)
     projection, centre = "AIT", [0.0, 0.0]
-    if known.any() and (total @ directions).min() > _WIDE_FIELD * math.hypot(a, b, c):
+    if known.any() and _radius(total, directions) < _WIDE_FIELD:
         middle = np.degrees([math.atan2(b, a) % math.tau, math.atan2(c, math.hypot(a, b))])
         projection, centre = "ZEA", middle.round(1).tolist()
     wcs, places = WCS(naxis=2), np.full((2, len(known)), np.nan)
@@ -151,4 +176,6 @@ def field_of(table: Any) -> Field:
             "give one with sky positions, or bin it yourself"
         )
     # A round field fills both alike, and then keeps the first.
-    return min(fields, key=lambda f: math.prod(f.sides) * (1 if f is fields[0] else 1.1))
+    return min(
+        fields, key=lambda f: math.prod(f.without_strays().sides) * (1 if f is fields[0] else 1.1)
+    )

@@ -11,6 +11,7 @@ from astropy.io import fits
 
 from skellamctl.data.image import Image, Mapped, Pixels, Window, mapped
 from skellamctl.data.record import Record
+from skellamctl.io import coordinates
 from skellamctl.io.formats.fits import blocks, cards, choosing, events
 from skellamctl.io.raw import RawArray
 from skellamctl.io.request import Request
@@ -58,35 +59,31 @@ def _image(path: Path, hdus: Any, index: int, request: Request) -> Image:
     else:
         raw = RawArray(path, hdu.fileinfo()["datLoc"], hdu.shape, stored).checked()
         pixels = Mapped(raw, convert, convert(np.zeros(1, stored)).dtype)
-    axes = cards.axes_of(header, len(hdu.shape))
+    axes = cards.axes_of(header, hdu.shape)
     return Image(
         pixels,
         axes,
         Record.from_json(header[cards.RECORD]) if cards.RECORD in header else None,
-        spacing=cards.spacing_of(header, axes),
         upward=True,
         sky_step=cards.sky_step(header),
         name=f"{index} ({hdu.name})" if hdu.name else str(index),
         cfa=cards.cfa_of(header, axes),
         native={"fits": (path, index)},
+        **coordinates.fields(cards.places_of(header, axes, hdu.shape)),
     )
 
 
 def _flagged(path: Path, hdus: Any, index: int, request: Request) -> Pixels | None:
-    if (number := choosing.quality_of(hdus, index)) is None:
+    if (found := choosing.quality_of(hdus, index)) is None:
         return None
-    return mapped(_image(path, hdus, number, request).pixels, _is_set, np.dtype(bool))
-
-
-def _is_set(flags: np.ndarray) -> np.ndarray:
-    return flags != 0
+    return mapped(_image(path, hdus, found[0], request).pixels, found[1], np.dtype(bool))
 
 
 def read(path: Path, request: Request) -> list[Image]:
     cautions = blocks.check_whole(path)
     with blocks.opened(path) as hdus:
         if (table := events.chosen_table(hdus, request)) is not None:
-            image = events.binned(table, request)
+            image = events.binned(hdus, table, request)
             return [replace(image, cautions=cautions + image.cautions)]
         chosen, doubts = choosing.choose(hdus, request)
         contents = [words for n in (0, *chosen) for words in cards.contents(hdus[n].header)]

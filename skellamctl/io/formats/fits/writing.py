@@ -10,7 +10,8 @@ import numpy as np
 from astropy.io import fits
 
 from skellamctl.data.image import Image, Mapped, Pending
-from skellamctl.io.formats.fits import blocks, cards, cropping
+from skellamctl.io import coordinates
+from skellamctl.io.formats.fits import blocks, cards, choosing, cropping
 from skellamctl.io.raw import RawArray
 from skellamctl.io.zipping import zipping
 
@@ -87,11 +88,17 @@ def _add(
 
 
 def _write_new(file: BinaryIO, images: Sequence[Image], packed: bool) -> None:
+    tables = images[0].native.get("fits_intervals", ())
     for image in images:
         # A binned event list has no image to replace, and brings a header of its own.
         _, header = image.native.get("fits", (None, fits.Header()))
-        cards.add_steps(header, image)
-        _add(file, image, header, compress=packed, extend=len(images) > 1)
+        if "fits" not in image.native:
+            cards.add_lines(header, image)
+        _add(file, image, header, compress=packed, extend=len(images) > 1 or bool(tables))
+    if tables and images[0].source:
+        with blocks.opened(images[0].source, stored=True) as hdus:
+            for number in tables:
+                blocks.copy_hdu(hdus[number], file)
 
 
 def _write_over(file: BinaryIO, source: Path, images: Sequence[Image], packed: bool) -> None:
@@ -100,9 +107,13 @@ def _write_over(file: BinaryIO, source: Path, images: Sequence[Image], packed: b
         owners = [(decoded[index], image) for index, image in replacements.items()]
         for index, hdu in enumerate(stored):
             if index not in replacements:
+                stale = choosing.holds_errors(decoded[index]) and any(
+                    owner.shape == decoded[index].shape for owner, _ in owners
+                )
                 if (part := cropping.companion(decoded[index], owners)) is None:
-                    blocks.copy_hdu(hdu, file)
+                    blocks.copy_hdu(hdu, file, cards.disowned(hdu.header) if stale else None)
                 else:
+                    part.header = cards.disowned(part.header) if stale else part.header
                     _add_whole(file, part, cards.is_summed(hdu.header))
                 continue
             _add(
@@ -124,7 +135,9 @@ def _write_unzipped(path: Path, images: Sequence[Image], packed: bool) -> None:
 
 
 def kept(images: Sequence[Image], extension: str) -> set[str]:
-    return {"fits", "cfa", *set.intersection(*({*cards.storable_steps(image)} for image in images))}
+    each = ({*(i.axes if "fits" in i.native else cards.storable_lines(i))} for i in images)
+    axes = set.intersection(*each)
+    return {"fits", "cfa", *axes, *map(coordinates.key, axes)}
 
 
 def write(path: Path, images: Sequence[Image], extension: str) -> None:

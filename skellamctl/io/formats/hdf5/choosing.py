@@ -2,15 +2,25 @@
 
 import posixpath
 import re
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import h5py
 
 from skellamctl.data.errors import SkellamError
-from skellamctl.io.formats.hdf5 import files
+from skellamctl.io.formats.hdf5 import files, viewer
 
-_ANCILLARY = re.compile("mask|flat|dark|white|error|variance|weight|uncert|exposure", re.IGNORECASE)
+_ANCILLARY = re.compile(
+    "mask|flat|dark|white|error|variance|weight|uncert|exposure|background|model|respons|resid|psf",
+    re.IGNORECASE,
+)
+_PART = re.compile(r"(.*/data)_\d{6}")  # A detector such as Eiger starts a new file every so often.
 _LISTED = 6
+
+
+class Choice(NamedTuple):
+    images: list[tuple[str, ...]]  # Each one's parts.
+    cautions: tuple[str, ...] = ()
 
 
 def _is_array(node: Any) -> bool:
@@ -74,14 +84,45 @@ def _check_links(file: Any) -> None:
             )
 
 
-def choose(file: Any, wanted: str | None, ancillary: bool) -> str:
-    written = files.text(file, files.WRITTEN)
+def _parts(file: Any) -> tuple[list[str], tuple[str, ...]]:
+    """The numbered arrays of a master file's one run, and a warning if it was stopped early."""
+    found = sorted(filter(None, map(_PART.fullmatch, files.links(file))), key=lambda m: m[0])
+    if len({match[1] for match in found}) != 1 or _is_array(file.get(found[0][1])):
+        return [], ()  # A virtual array may join them already.
+    names = [match[0] for match in found]
+    taken = [name for name in names if file.get(name) is not None]
+    absent = [file.get(name, getlink=True) for name in names[len(taken) :]]
+    if taken != names[: len(taken)] or any(_is_there(file, link) for link in absent):
+        return [], ()
+    if not all(_is_array(file[n]) and file[n].shape[1:] == file[taken[0]].shape[1:] for n in taken):
+        return [], ()
+    if not absent:
+        return taken, ()
+    return taken, (
+        f"its last {len(absent)} of {len(names)} data files are missing, as after a run that was "
+        "stopped; if it was not, copy them too",
+    )
+
+
+def _is_there(file: Any, link: Any) -> bool:
+    return (Path(file.filename).parent / getattr(link, "filename", "")).exists()
+
+
+def choose(file: Any, wanted: str | None, ancillary: bool) -> Choice:
+    written = [name for name in files.texts(file, files.WRITTEN) if _is_array(file.get(name))]
     # A file made anew from another format has one array, whatever the source called it.
     anew = written and files.text(file, "creator") == "skellamctl"
     if wanted is not None and (not anew or wanted in file):
-        return _named(file, wanted)
-    if written and _is_array(file.get(written)):
-        return written
+        return Choice([(_named(file, wanted),)])
+    if written and all(map(_PART.fullmatch, written)):
+        return Choice([tuple(written)])
+    if each := written or viewer.views(file):
+        return Choice([(name,) for name in each])
+    parts, cautions = _parts(file)
+    return Choice([tuple(parts)], cautions) if parts else Choice([(_only(file, ancillary),)])
+
+
+def _only(file: Any, ancillary: bool) -> str:
     names = [name for name in _arrays(file) if not file[name].is_scale]
     # A plot of a monitor's counts may be the default beside a detector's frames.
     rank = max((_rank(file[name]) for name in names), default=0)

@@ -3,8 +3,7 @@
 import json
 import posixpath
 import re
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,10 @@ import numpy as np
 
 from skellamctl.data import axis_names
 from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Pixels, Shape, Window, load, mapped
+from skellamctl.data.image import Image, Pixels, Shape, Window, load
 from skellamctl.data.record import Record
-from skellamctl.io import units
-from skellamctl.io.formats.hdf5 import choosing, files
+from skellamctl.io import coordinates, packing, units
+from skellamctl.io.formats.hdf5 import choosing, files, masks, viewer
 from skellamctl.io.request import Request
 
 
@@ -52,24 +51,25 @@ def _coordinates(file: Any, name: str) -> list[tuple[str, Any]]:
 
 
 def own_axes(file: Any, name: str) -> str:
-    return axis_names.letters([label for label, _ in _coordinates(file, name)])
+    if viewer.setup_of(file, name) is not None and file[name].ndim == 3:
+        return "ZYX"
+    return axis_names.letters([label for label, _ in _coordinates(file, name)], file[name].shape)
 
 
-def _spacing(file: Any, name: str, axes: str) -> dict[str, units.Step]:
+def _placed(image: Image, file: Any, name: str) -> Image:
     sizes = np.ravel(file[name].attrs.get("element_size_um", ()))  # Fiji's.
-    steps = {axis: (float(size), "µm") for axis, size in zip("XYZ", sizes[::-1], strict=False)}
-    for axis, (_, places) in zip(axes, _coordinates(file, name), strict=True):
-        if isinstance(places, h5py.Dataset) and places.ndim == 1 and places.dtype.kind in "uif":
-            gaps, unit = np.diff(places[()].astype(float)), files.text(places, "units")
-            if unit and len(gaps) and np.allclose(gaps, gaps.mean(), rtol=1e-3, atol=0):
-                steps[axis] = float(f"{abs(gaps.mean()):.7g}"), units.canonical(unit)
-    return units.usable(
-        {axis: step for axis, step in steps.items() if axis in axes.replace("Q", "")}
-    )
-
-
-def _without(marks: list[float], dtype: np.dtype, stored: np.ndarray) -> np.ndarray:
-    return np.where(np.isin(stored, marks), np.nan, stored).astype(dtype)
+    steps = {a: (float(size), "µm") for a, size in zip("XYZ", sizes[::-1], strict=False)}
+    found = {}
+    for axis, count, (_, places) in zip(
+        image.axes, image.pixels.shape, _coordinates(file, name), strict=True
+    ):
+        numeric = isinstance(places, h5py.Dataset) and places.dtype.kind in "uif"
+        if numeric and places.shape in ((count,), (count + 1,)):
+            values = places[()].astype(float)
+            centres = values if len(values) == count else (values[1:] + values[:-1]) / 2  # Of bins.
+            found[axis] = centres, files.text(places, "units")
+    spacing = units.usable({axis: step for axis, step in steps.items() if axis in image.axes})
+    return coordinates.placed(replace(image, spacing=spacing), found)
 
 
 def _check_readable(dataset: Any) -> None:
@@ -83,30 +83,42 @@ def _check_readable(dataset: Any) -> None:
         raise SkellamError(f"its array {dataset.name} was never written; copy or export it again")
 
 
+def _pixels(file: Any, source: files.Source, request: Request) -> Pixels:
+    arrays = []
+    for name in source.parts:
+        _check_readable(dataset := file[name])
+        dtype = dataset.dtype.newbyteorder("=")
+        arrays.append(_Stored(source.path, name, dataset.shape, dtype, dataset.chunks))
+    pixels: Pixels = files.EndToEnd(arrays) if arrays[1:] else arrays[0]
+    if not request.prefers_windows(pixels.shape, pixels.dtype):
+        pixels = load(pixels)
+    attributes = {key: dataset.attrs[key] for key in packing.KEYS if key in dataset.attrs}
+    if viewer.is_unsigned(file, name):
+        attributes["_Unsigned"] = "true"
+    return packing.unpacked(pixels, attributes)
+
+
+def _image(file: Any, source: files.Source, request: Request) -> Image:
+    name, pixels = source.parts[0], _pixels(file, source, request)
+    dataset = file[name]
+    record = files.text(dataset, files.RECORD)
+    more = len(files.links(file)) > name.count("/") or {*dataset.attrs} or {*file.attrs}
+    ours = files.text(file, "creator") == "skellamctl"
+    image = Image(
+        pixels,
+        files.text(dataset, files.AXES) or own_axes(file, name),
+        Record.from_json(record) if record else None,
+        name=name,
+        flagged=None if request.ancillary else masks.flagged(file, name, pixels.shape),
+        native={"hdf5": source},
+        extras={"the rest of the HDF5 file": "hdf5"} if more and not ours else {},
+    )
+    return _placed(image, file, name)
+
+
 def read(path: Path, request: Request) -> list[Image]:
     with files.opened(path) as file:
-        name = choosing.choose(file, request.dataset, request.ancillary)
-        dataset = file[name]
-        _check_readable(dataset)
-        dtype = dataset.dtype.newbyteorder("=")
-        pixels: Pixels = _Stored(path, name, dataset.shape, dtype, dataset.chunks)
-        if not request.prefers_windows(dataset.shape, dtype):
-            pixels = load(pixels)
-        marks = [mark for key in files.GAP_MARKS for mark in np.ravel(dataset.attrs.get(key, ()))]
-        if marks:
-            floats = np.result_type(dtype, np.float32)
-            pixels = mapped(pixels, partial(_without, marks, floats), floats)
-        axes = files.text(dataset, files.AXES) or own_axes(file, name)
-        record = files.text(dataset, files.RECORD)
-        more = len(files.links(file)) > name.count("/") or {*dataset.attrs} or {*file.attrs}
-        ours = files.text(file, "creator") == "skellamctl"
-        image = Image(
-            pixels,
-            axes,
-            Record.from_json(record) if record else None,
-            spacing=_spacing(file, name, axes),
-            name=name,
-            native={"hdf5": (path, name)},
-            extras={"the rest of the HDF5 file": "hdf5"} if more and not ours else {},
-        )
-    return [image]
+        chosen, cautions = choosing.choose(file, request.dataset, request.ancillary)
+        shared = replace(request, memory=request.memory // len(chosen))
+        images = (_image(file, files.Source(path, parts), shared) for parts in chosen)
+        return [replace(image, cautions=cautions) for image in images]

@@ -15,11 +15,17 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(
     r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[+-]?inf(?:inity)?", re.ASCII | re.IGNORECASE
 )
+_PROBED = 50  # Lines that stand for a whole table.
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?")
 _COMMENT = re.compile(r"\s*(%|```|sep=|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's #DIV/0!
 _STATED_GAPS = {"nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A"}  # Never a heading, as Na may be.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# By the mark between thousands. With decimals too, or with millions, it can be no decimal mark.
+_THOUSANDS = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}((?:[{mark}]\d{{3}})+)([{decimal}]\d+)?", re.ASCII)
+    for mark, decimal in (",.", ".,")
+}
 
 
 @dataclass(frozen=True)
@@ -31,10 +37,19 @@ class Table:
     delimiter: str
     decimal: str
     blank_lines: tuple[int, ...] = ()  # Bare ones within the data, which were taken for rows.
+    thousands: str = ""  # The mark between them, if some cell shows it.
 
     def number(self, cell: str) -> float | None:
         """NaN for an empty cell, None for text."""
+        if self.thousands and _THOUSANDS[self.thousands].fullmatch(cell.strip()):
+            cell = cell.replace(self.thousands, "")
         return _number(cell, self.decimal)
+
+
+def _sure_thousands(cell: str) -> str:
+    """The mark between a number's thousands, where it can be nothing else."""
+    matches = ((mark, pattern.fullmatch(cell.strip())) for mark, pattern in _THOUSANDS.items())
+    return next((mark for mark, m in matches if m and (m[2] or m[1].count(mark) > 1)), "")
 
 
 def _number(cell: str, decimal: str) -> float | None:
@@ -50,8 +65,16 @@ def _number(cell: str, decimal: str) -> float | None:
     return float(cell) if _NUMBER.fullmatch(cell) else None
 
 
+def _any_number(cell: str) -> float | None:
+    """However the table turns out to write them."""
+    value = _number(cell, ",")
+    if value is None and (mark := _sure_thousands(cell)):
+        return _number(cell.replace(mark, ""), ",")
+    return value
+
+
 def _numeric_cells(row: list[str]) -> int:
-    return sum(value is not None and value == value for value in (_number(c, ",") for c in row))
+    return sum(value is not None and value == value for value in map(_any_number, row))
 
 
 def _decoded(data: bytes) -> str:
@@ -77,8 +100,10 @@ def _delimiter(lines: list[str]) -> str:
     """The first that cuts most lines into numbers. A lone column gets one that it cannot hold."""
     filled = [line for line in lines if any(map(str.isdigit, line))]
     # Clear of the titles, and of the last line, which may have been cut.
-    probe = filled[len(filled) // 2 : -1][:50] or filled[-1:]
+    probe = filled[len(filled) // 2 : -1][:_PROBED] or filled[-1:]
     for delimiter in _DELIMITERS:
+        if delimiter == "," and _commas_are_in_numbers(probe, lines[0]):
+            continue
         rows = [_split(line, delimiter) for line in probe]
         if sum(len(row) > 1 and _numeric_cells(row) > 0 for row in rows) > len(rows) / 2:
             widths = {len(_split(line, ",")) for line in filled}
@@ -106,12 +131,33 @@ def _delimiter(lines: list[str]) -> str:
     return ";"
 
 
+def _commas_are_in_numbers(probe: list[str], first: str) -> bool:
+    """Whether every word is a number, as in "1,235.74 987.10"."""
+    rows = [line.split() for line in probe]
+    if not all(_numeric_cells(row) == len(row) for row in rows):
+        return False
+    if max(map(len, rows), default=0) > 1:
+        return True
+    # "1,235.74" on its own may be a channel and its count, which would rise or be headed so.
+    headed = "," in first and not _numeric_cells([first])
+    grouped = all(_sure_thousands(line) and "." in line for line in probe) and len(probe) > 2
+    return grouped and not headed and not _rises([line.partition(",")[0] for line in probe])
+
+
 def _rises(cells: list[str]) -> bool:
     values = [_number(cell, ".") or 0.0 for cell in cells]
     return all(a < b for a, b in itertools.pairwise(values))
 
 
-def _decimal_mark(rows: list[list[str]], lines: list[int]) -> str:
+def _marks(rows: list[list[str]], lines: list[int]) -> tuple[str, str]:
+    """That for decimals, and that between thousands."""
+    # A column of labels may hold such things as 1.100.200, and so says nothing.
+    numeric = (
+        c for c in zip(*rows, strict=True) if 2 * _numeric_cells([*c[:_PROBED]]) > len(c[:_PROBED])
+    )
+    sure = {_sure_thousands(c) for column in numeric for c in column if len(c) > 6} - {""}
+    if len(sure) == 1:
+        return (".", ",") if "," in sure else (",", ".")
     commas = [
         (line, c.strip())
         for line, row in zip(lines, rows, strict=True)
@@ -124,7 +170,7 @@ def _decimal_mark(rows: list[list[str]], lines: list[int]) -> str:
             f"{cell!r} on line {line} could be thousands or a decimal; "
             "save it with a decimal point and no separators"
         )
-    return "," if commas else "."
+    return "," if commas else ".", ""
 
 
 def _is_damaged_data(row: list[str], width: int) -> bool:
@@ -171,7 +217,7 @@ def parse(data: bytes) -> Table:
     numeric = [place for place, cell in enumerate(typical) if _numeric_cells([cell])]
 
     def is_data(row: list[str]) -> bool:
-        cells = [_number(row[place], ",") for place in numeric if place < len(row)]
+        cells = [_any_number(row[place]) for place in numeric if place < len(row)]
         return _numeric_cells(row) > 0 and sum(cell is None for cell in cells) < max(
             len(cells) / 2, 1
         )
@@ -200,12 +246,14 @@ def parse(data: bytes) -> Table:
     by_line |= {n: [""] * width for n in empty}
     lines = sorted(by_line)
     kept = [by_line[n] for n in lines]
+    decimal, thousands = _marks(kept, lines)
     return Table(
         [line for n, line in numbered if n < body[first - named][0]],
         (rows[first - 1] + [""])[:width] if named else None,
         kept,
         lines,
         delimiter,
-        _decimal_mark(kept, lines),
+        decimal,
         tuple(n for n in empty if not text[n - 1].strip(" ")),
+        thousands,
     )

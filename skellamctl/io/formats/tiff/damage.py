@@ -1,12 +1,8 @@
 """Refuses a TIFF that is cut short. tifffile would fall back on the pages that it can find."""
 
-import logging
+import json
 import math
-import re
 import struct
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import tifffile
@@ -15,37 +11,9 @@ from skellamctl.data.errors import SkellamError
 from skellamctl.io.raw import TRUNCATED
 
 _CUT = "the file ends before its pages and tags do; it is truncated, so copy or export it again"
-_DAMAGE = re.compile(
-    "invalid page offset|invalid offset to|corrupted|missing data|failed to reshape|"
-    "contains no pages|expected .* segments|incorrect .* count|index out of range|"
-    "OME series (raised|failed|cannot)|incompletely written"
-)
 _TYPE_BYTES = {kind: struct.calcsize(f"<{f}") for kind, f in tifffile.TIFF.DATA_FORMATS.items()}
 # The most that each codec can shrink data by: none, LZW, deflate, PackBits, LZMA, Zstandard.
 _BEST_RATIO = {1: 1, 5: 4096, 8: 1040, 32946: 1040, 32773: 128, 34925: 2**13, 50000: 2**16}
-_complaints = threading.local()
-
-
-def _note_damage(record: logging.LogRecord) -> bool:
-    found = getattr(_complaints, "found", None)
-    if found is not None and _DAMAGE.search(record.getMessage()):
-        found.append(record.getMessage())
-    return found is None
-
-
-logging.getLogger("tifffile").addFilter(_note_damage)
-
-
-@contextmanager
-def refusing_complaints() -> Iterator[None]:
-    """Turn the damage that tifffile only logs into an error, and keep the rest of its log quiet."""
-    _complaints.found = found = list[str]()
-    try:
-        yield
-    finally:
-        _complaints.found = None
-    if found:
-        raise ValueError(re.sub("<.*?> *", "", found[0]))
 
 
 def check_directories(file: tifffile.TiffFile) -> None:
@@ -75,7 +43,24 @@ def check_directories(file: tifffile.TiffFile) -> None:
                 raise SkellamError(_CUT)
 
 
+def check_series(file: tifffile.TiffFile, described: int | None) -> None:
+    """The series must be those that the file describes: `described` of them, if by OME-XML."""
+    kinds = [series.kind for series in file.series]
+    if not kinds or (described is not None and kinds.count("ome") < described):
+        raise SkellamError(TRUNCATED)
+    if kinds[0] in ("generic", "uniform") and (file.imagej_metadata or {}).get("images", 1) > 1:
+        raise SkellamError(TRUNCATED)
+    for series in file.series:
+        text = series.keyframe.shaped_description if series.kind == "shaped" else ""
+        if text.startswith("{") and math.prod(json.loads(text)["shape"]) > series.size:
+            raise SkellamError(TRUNCATED)
+
+
 def check_strips(page: Any) -> None:
+    if min(len(page.dataoffsets), len(page.databytecounts)) < math.prod(page.keyframe.chunked):
+        raise SkellamError(TRUNCATED)
+    if page.parent.is_lsm and not all(page.dataoffsets):  # Its acquisition was stopped.
+        raise SkellamError(TRUNCATED)
     ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
     if max(ends, default=0) > page.parent.filehandle.size:
         raise SkellamError(TRUNCATED)
@@ -84,6 +69,8 @@ def check_strips(page: Any) -> None:
 def check_pixels(series: Any) -> None:
     """Every strip must lie within its file, and be long enough for what the header claims."""
     key = series.keyframe
+    if len(series.pages) * key.size < series.size:
+        raise SkellamError(TRUNCATED)
     for page in filter(None, series.pages):
         check_strips(page)
     if key.compression in _BEST_RATIO and any(key.databytecounts) and not key.is_subsampled:

@@ -3,14 +3,16 @@
 import os
 import struct
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import tifffile
 
 _CAMERA, _GPS, _INTEROPERABILITY = 34665, 34853, 40965
-_ORIENTATION = 274
+_ORIENTATION, _MAKERS_NOTE = 274, 37500
 _TEXTS = (270, 271, 272, 306, 315, 33432)  # Description, make, model, date, artist, copyright.
 # tifffile refuses a pointer's own number, so it writes the unused one below, which sorts the same.
 _STAND_IN = -1
@@ -33,21 +35,50 @@ def _parsed(content: bytes) -> tuple[dict[int, str], dict[int, dict[int, Any]]]:
     return texts, {code: fields for code, fields in directories.items() if fields}
 
 
+def _gathered(first: Mapping[int, Any], directories: Mapping[int, Mapping[int, Any]]) -> bytes:
+    kept = _blank()
+    kept.update({code: first[code] for code in (*_TEXTS[1:], _ORIENTATION) if code in first})
+    for code, fields in directories.items():
+        kept[code] = {key: value for key, value in fields.items() if key != _INTEROPERABILITY}
+    return kept.tobytes().removeprefix(b"Exif\0\0")
+
+
+def _loaded(file: BinaryIO) -> tuple[Any, dict[int, Any]]:
+    """A TIFF's first directory, and those that it points to."""
+    found = _blank()
+    found.load_from_fp(file)
+    return found, {code: found.get_ifd(code) for code in (_CAMERA, _GPS) if code in found}
+
+
 def read(page: Any) -> bytes | None:
     if page.parent.is_bigtiff or not any(code in page.tags for code in (_CAMERA, _GPS)):
         return None
-    found, kept = _blank(), _blank()
     # Pillow raises anything on a damaged directory, which is no reason to refuse the pixels.
     with (
         suppress(Exception),
         warnings.catch_warnings(action="ignore"),
         open(page.parent.filehandle.path, "rb") as file,
     ):
-        found.load_from_fp(file)
-        kept.update({code: found[code] for code in (*_TEXTS[1:], _ORIENTATION) if code in found})
-        for code in (code for code in (_CAMERA, _GPS) if code in found):
-            kept[code] = {k: v for k, v in found.get_ifd(code).items() if k != _INTEROPERABILITY}
-        return kept.tobytes().removeprefix(b"Exif\0\0")
+        return _gathered(*_loaded(file))
+    return None
+
+
+def of_raw(content: bytes) -> bytes | None:
+    """A camera's raw file is a TIFF, has each directory in a box (CR3), or holds a JPEG (RAF)."""
+
+    def after(mark: bytes) -> BinaryIO:
+        return BytesIO(content[content.index(mark) + len(mark) :])
+
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # As for a TIFF.
+        if signature := {b"II": b"II*\0", b"MM": b"MM\0*"}.get(content[:2]):  # Makers vary the 42.
+            first, directories = _loaded(BytesIO(signature + content[4:]))
+        elif content[4:11] == b"ftypcrx":
+            first = _loaded(after(b"CMT1"))[0]
+            directories = {_CAMERA: dict(_loaded(after(b"CMT2"))[0])}
+        else:
+            first, directories = _loaded(after(b"Exif\0\0"))
+        directories.get(_CAMERA, {}).pop(_MAKERS_NOTE, None)  # It points into the old file.
+        return _gathered(first, directories)
     return None
 
 

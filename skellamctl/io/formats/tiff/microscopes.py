@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 
 from skellamctl.data.image import Image
-from skellamctl.io import units
+from skellamctl.io import coordinates, units
 from skellamctl.io.units import Step
 
 _ZEISS_SCREEN = 1024  # Pixels across.
@@ -70,7 +70,8 @@ def from_lsm(image: Image, found: dict[str, Any]) -> Image:
     steps = {axis: (found[f"VoxelSize{axis}"] * 1e6, "µm") for axis in "XYZ"}
     steps["T"] = (found["TimeIntervall"], "s")
     looks = found.get("ChannelColors") or {}
-    return replace(
+    bands = np.reshape(found.get("ChannelWavelength", ()), (-1, 2))  # From and to, in metres.
+    image = replace(
         image,
         spacing={axis: step for axis, step in units.usable(steps).items() if axis in image.axes},
         channel_names=tuple(looks.get("ColorNames", ())),
@@ -78,6 +79,8 @@ def from_lsm(image: Image, found: dict[str, Any]) -> Image:
         native={**image.native, "microscope": True},
         extras={"the microscope's settings": ""},
     )
+    centres = (1e9 * bands.mean(1)).round(3) if bands.any() else None
+    return coordinates.as_spectrum(image, centres, stated=bool(found.get("SpectralScan")))
 
 
 class _Position:

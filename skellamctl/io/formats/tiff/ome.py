@@ -2,10 +2,12 @@
 
 import copy
 import itertools
+import math
 import re
 import uuid
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 from xml.etree import ElementTree
@@ -14,10 +16,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from skellamctl.data.image import Colour, Image
-from skellamctl.io import units
+from skellamctl.io import coordinates, units
+from skellamctl.io.coordinates import Line
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+_SPECTRA = {"lambda": "E", "lifetime": "H"}  # With the letters that tifffile gives them.
 _AFTER_PIXELS = ("ROIRef", "MicrobeamManipulationRef", "AnnotationRef")
 # The elements that older schemas spell as the current one does.
 _UNCHANGED = ("AcquisitionDate", "Description", "StageLabel", "Channel", "Plane")
@@ -53,6 +57,30 @@ def _colour(number: str) -> Colour:
     return red, green, blue
 
 
+def _spectral_splits(root: Element, image: Element) -> Iterator[Element]:
+    """OME's way to give an image an axis of wavelengths or arrival times."""
+    own = {reference.get("ID") for reference in image.findall("{*}AnnotationRef")}
+    for annotation in root.iterfind("{*}StructuredAnnotations/{*}XMLAnnotation"):
+        if annotation.get("ID") in own:
+            splits = annotation.iterfind("{*}Value/{*}Modulo/*")
+            yield from (split for split in splits if split.get("Type") in _SPECTRA)
+
+
+def _with_spectrum(image: Image, source: Source) -> Image:
+    for split in _spectral_splits(source.root, source.image):
+        axis, unit = _SPECTRA[split.attrib["Type"]], split.get("Unit", "")
+        if axis not in image.axes or (axis != "E" and "E" in image.axes):
+            continue
+        with suppress(ValueError):  # Labels may be words.
+            line = Line(float(split.get("Start", 0)), float(split.get("Step", 1)), unit)
+            count = image.pixels.shape[image.axes.index(axis)]
+            values = [float(label.text or "") for label in split] or line.places(count)[0]
+            if unit or not np.array_equal(values, np.arange(count)):
+                spectral = replace(image, axes=image.axes.replace(axis, "E"))
+                return coordinates.placed(spectral, {"E": (np.array(values), unit)})
+    return image
+
+
 def described(image: Image, source: Source) -> Image:
     pixels = source.image.findall("{*}Pixels")[0]
     steps = {"T": _interval(pixels.findall("{*}Plane"))} | units.usable(
@@ -73,7 +101,7 @@ def described(image: Image, source: Source) -> Image:
         extras["the channels' settings"] = "ome"
     if any(_name(element) != "Image" for element in source.root):
         extras["OME's instrument data and annotations"] = "ome" if source.is_current else ""
-    return replace(
+    image = replace(
         image,
         spacing={
             a: (step, units.canonical(unit)) for a, (step, unit) in units.usable(steps).items()
@@ -84,12 +112,15 @@ def described(image: Image, source: Source) -> Image:
         native={**image.native, "ome": source},
         extras={**image.extras, **extras},
     )
+    return _with_spectrum(image, source)
 
 
 def holds_step(axis: str, unit: str) -> bool:
     if axis == "T":
         return units.is_time(unit)
-    return axis in _STEPS and (units.is_length(unit) or unit in ("pixel", "reference frame"))
+    return axis == "E" or (
+        axis in _STEPS and (units.is_length(unit) or unit in ("pixel", "reference frame"))
+    )
 
 
 def _named_axes(axes: str) -> str:
@@ -112,7 +143,7 @@ def fields(image: Image, axes: str, description: str) -> dict[str, Any]:
         if text:
             found[key] = _NOT_IN_XML.sub(" ", text)
     for axis, (step, unit) in units.usable(dict(image.spacing)).items():
-        if holds_step(axis, unit):
+        if axis in _STEPS and holds_step(axis, unit):
             found[_STEPS[axis]], found[f"{_STEPS[axis]}Unit"] = step, unit
     channel: dict[str, list[Any]] = {
         "Name": [_NOT_IN_XML.sub(" ", name) for name in image.channel_names],
@@ -197,16 +228,44 @@ def _restore_root(root: Element, source: Source) -> None:
         parent[:] = [e for e in parent if _name(e) != "ImageRef" or e.get("ID") in present]
 
 
-def restored(xml: str, images: Sequence[Image]) -> bytes:
-    """The XML that tifffile wrote, with the elements of the source that it has no field for."""
-    root = ElementTree.fromstring(xml)
+def _state_spectrum(split: Element, image: Image) -> None:
+    """tifffile only numbers the channels."""
+    if (found := image.places("E")) is None:
+        return
+    (values, unit), line = found, coordinates.line_of(image, "E")
+    split.attrib = {"Type": "lifetime" if units.is_time(unit) else "lambda"}
+    split.attrib |= {"Unit": _NOT_IN_XML.sub(" ", unit)} if unit else {}
+    end = float(f"{values[-1]:.12g}")
+    # Readers count the channels from these three, which rounding can put out by one.
+    if (
+        line
+        and line.step > 0
+        and math.ceil((end + line.step - line.origin) / line.step) == len(values)
+    ):
+        split.attrib |= {"Start": repr(line.origin), "Step": repr(line.step), "End": repr(end)}
+        return
+    for value in values:
+        ElementTree.SubElement(split, f"{{{_SCHEMA}}}Label").text = f"{value:.12g}"
+
+
+def needs_completing(images: Sequence[Image]) -> bool:
+    return all("ome" in image.native for image in images) or any(i.places("E") for i in images)
+
+
+def completed(xml: str, images: Sequence[Image]) -> bytes:
+    """The XML that tifffile wrote, with what it has no field for."""
+    root, from_ome = ElementTree.fromstring(xml), all("ome" in image.native for image in images)
     for element in root.iterfind(".//*[@ID]"):  # Ours must not take the name of one of theirs.
         if element.attrib["ID"].startswith("Annotation:"):
             element.attrib["ID"] += ":" + root.attrib["UUID"][-12:]
     for element, image in zip(root.findall("{*}Image"), images, strict=True):
-        _restore_image(element, image.native["ome"])
-        _move(element, image)
-    _restore_root(root, images[0].native["ome"])
+        for split in _spectral_splits(root, element):
+            _state_spectrum(split, image)
+        if from_ome:
+            _restore_image(element, image.native["ome"])
+            _move(element, image)
+    if from_ome:
+        _restore_root(root, images[0].native["ome"])
     for element in root.iter():  # Readers look for a plain <OME>, not one with a prefix.
         element.tag = element.tag.removeprefix(f"{{{_SCHEMA}}}")
     root.set("xmlns", _SCHEMA)

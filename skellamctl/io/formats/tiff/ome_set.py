@@ -99,7 +99,7 @@ def _micro_manager_files(path: Path) -> list[Path]:
 
 
 def members(path: Path) -> tuple[Path, ...]:
-    with damage.refusing_complaints(), tifffile.TiffFile(path) as file:
+    with tifffile.TiffFile(path) as file:
         found = find(path, file)
         if found is not None:
             files = [found.master, *found.files]
@@ -139,8 +139,8 @@ def _check_member(path: Path) -> int:
         ) from error
 
 
-def settled(found: DataSet, may_be_unfinished: bool) -> tuple[str, tuple[str, ...]]:
-    """XML for tifffile, with each image named by its number; and what the user should know."""
+def settled(found: DataSet, may_be_unfinished: bool) -> tuple[str, int, tuple[str, ...]]:
+    """XML for tifffile, with each image named by its number; how many it has; and any warnings."""
     absent = [path for path in found.files if not path.is_file()]
     others = [path for path in found.files if path != found.path and path not in absent]
     size = found.path.stat().st_size + sum(map(_check_member, others))
@@ -170,4 +170,4 @@ def settled(found: DataSet, may_be_unfinished: bool) -> tuple[str, tuple[str, ..
     if absent:
         more = f" and {len(absent) - 1} more" * (len(absent) > 1)
         notes.append(f"the set's images in {absent[0].name}{more} are left out, as it is missing")
-    return ElementTree.tostring(root, "unicode"), tuple(notes)
+    return ElementTree.tostring(root, "unicode"), len(root.findall("{*}Image")), tuple(notes)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from skellamctl.data import axis_names
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image, Window, full_value, load, mapped
 from skellamctl.io import palette
@@ -94,6 +95,9 @@ def _bytes_of(bits: np.ndarray) -> np.ndarray:
 
 def _image(series: Any, request: Request) -> Image:
     page, image = series.keyframe, Image(_pixels(series, request), series.axes.replace("I", "Q"))
+    if series.kind == "shaped" and '"axes"' not in page.shaped_description:  # A plain array.
+        unnamed = axis_names.unnamed(series.shape)
+        image = image if "S" in image.axes else replace(image, axes=unnamed.replace("S", "C"))
     if image.pixels.dtype == bool:
         image = replace(image, pixels=mapped(image.pixels, _bytes_of, np.dtype(np.uint8)))
     colour = page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
@@ -152,21 +156,20 @@ def _images(
 
 
 def read(path: Path, request: Request) -> list[Image]:
-    with damage.refusing_complaints():
-        with tifffile.TiffFile(path) as file:
-            damage.check_directories(file)
-            try:
-                data_set = ome_set.find(path, file)
-            except ome_set.UnusableXml as error:
-                data_set, options = None, dict[str, Any](is_ome=False)
-                notes: tuple[str, ...] = (
-                    f"{error}, so it is read as a plain TIFF; check its axes",
-                )
-            else:
-                if data_set is None:
-                    return _images(file, request, None)
-                xml, notes = ome_set.settled(data_set, may_be_unfinished=file.is_micromanager)
-                options = {"omexml": xml, "is_mmstack": False, "is_shaped": False}
-        with tifffile.TiffFile(path, **options) as file:
-            images = _images(file, request, data_set)
+    with tifffile.TiffFile(path) as file:
+        damage.check_directories(file)
+        try:
+            data_set = ome_set.find(path, file)
+        except ome_set.UnusableXml as error:
+            data_set, options, described = None, dict[str, Any](is_ome=False), None
+            notes: tuple[str, ...] = (f"{error}, so it is read as a plain TIFF; check its axes",)
+        else:
+            if data_set is None:
+                damage.check_series(file, None)
+                return _images(file, request, None)
+            xml, described, notes = ome_set.settled(data_set, file.is_micromanager)
+            options = {"omexml": xml, "is_mmstack": False, "is_shaped": False}
+    with tifffile.TiffFile(path, **options) as file:
+        damage.check_series(file, described)
+        images = _images(file, request, data_set)
     return [replace(image, cautions=image.cautions + notes) for image in images]

@@ -9,12 +9,13 @@ import tifffile
 
 from skellamctl.data.image import LOSSY, Image
 from skellamctl.data.record import Record
+from skellamctl.io import packing
 from skellamctl.io.formats.tiff import exif
 
 Tag = tuple[int, Any, int, Any, bool]  # As ``TiffWriter.write`` takes it.
 
 _RECORD, _ORIENTATION, _OPAQUE = 65113, 274, 65114  # Tags from 65000 up are for private use.
-_XMP = 700
+_XMP, _NO_DATA = 700, 42113  # The second is GDAL's, for the value of missing pixels.
 _LOSSY_CODECS = (6, 7, 34892, 50001)
 _DOTS_PER_INCH = {2: 1.0, 3: 2.54}  # By resolution unit.
 _FIRST_PRIVATE = 32768
@@ -22,7 +23,7 @@ _FIRST_PRIVATE = 32768
 _DESCRIPTIVE = {269, 271, 272, 285, 286, 287, 306, 315, 316, 318, 319, 700, 33723, 34735}
 _DESCRIPTIVE |= {34118, 34119, 34680, 34682, 34683, *range(65000, 65100)}
 # Read into fields of the image, or true only of the input's way of storing its pixels.
-_SPENT = {_RECORD, _OPAQUE, 32995, 32996, 32997, 32998, 34665, 34675, 34853, 50838, 50839}
+_SPENT = {_RECORD, _OPAQUE, _NO_DATA, 32995, 32996, 32997, 32998, 34665, 34675, 34853, 50838, 50839}
 _TEXT_AND_REALS = (2, 5, 10, 11, 12)  # Unlike whole numbers, these cannot be places in the file.
 
 
@@ -54,6 +55,13 @@ def _descriptions(page: Any) -> tuple[str, dict[str, Any]]:
     return text, {k: v for k, v in keys.items() if k not in ("shape", "axes", "truncated")}
 
 
+def _no_data(page: Any) -> list[float]:
+    try:
+        return [float(page.tags.valueof(_NO_DATA))]
+    except (TypeError, ValueError):
+        return []
+
+
 def described(image: Image, page: Any) -> Image:
     tags, dots, file = page.tags, _DOTS_PER_INCH.get(page.resolutionunit), page.parent
     record, resolution = tags.valueof(_RECORD), page.resolution
@@ -77,6 +85,7 @@ def described(image: Image, page: Any) -> Image:
     }
     return replace(
         image,
+        pixels=packing.unpacked(image.pixels, {packing.FILL: _no_data(page)}),
         record=Record.from_json(record) if ours else None,
         opaque=tags.valueof(_OPAQUE, image.opaque) if ours else image.opaque,
         cautions=image.cautions + (LOSSY,) * (page.compression in _LOSSY_CODECS),
@@ -95,6 +104,8 @@ def for_output(image: Image) -> list[Tag]:
         tags.append((_XMP, "B", len(xmp), xmp, True))
     if image.record:
         tags.append((_RECORD, "s", 0, image.record.to_json(), True))
+    if image.blank is not None:
+        tags.append((_NO_DATA, "s", 0, str(image.blank), True))
     if image.orientation:
         tags.append((_ORIENTATION, "H", 1, image.orientation, True))
     if image.alpha:

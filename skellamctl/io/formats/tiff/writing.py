@@ -9,7 +9,7 @@ from typing import Any, Literal
 import tifffile
 
 from skellamctl.data.image import Image, Pending
-from skellamctl.io import units
+from skellamctl.io import coordinates, units
 from skellamctl.io.formats.tiff import exif, imagej, ome, tags
 from skellamctl.io.raw import RawArray
 
@@ -35,7 +35,7 @@ def _flavour(images: Sequence[Image], extension: str) -> Flavour:
     suits = "imagej" in own or (image.spacing and not channels)
     if fits and suits and re.fullmatch("T?[ZQ]?C?YX", image.axes):
         return "imagej"
-    return "ome" if planar and (image.spacing or channels) else "plain"
+    return "ome" if planar and (image.spacing or channels or image.places("E")) else "plain"
 
 
 def _exif(images: Sequence[Image]) -> bytes | None:
@@ -50,7 +50,10 @@ def kept(images: Sequence[Image], extension: str) -> set[str]:
         keys.add("exif")
     if flavour == "ome":
         steps = (axis for axis, (_, unit) in image.spacing.items() if ome.holds_step(axis, unit))
-        return {*keys, *steps, "ome", "channel_names", "channel_colours"}
+        keys |= {*steps, coordinates.key("E")}
+        if not re.search("E.*YX", image.axes):  # After X, a spectrum is stored as plain samples.
+            keys -= {"E", coordinates.key("E")}
+        return {*keys, "ome", "channel_names", "channel_colours"}
     if flavour == "imagej":
         curve = ["curve"] * (image.pixels.dtype.kind != "f")
         selections = ["selections"] * (not any(image.origin))
@@ -132,8 +135,8 @@ def write(path: Path, images: Sequence[Image], extension: str) -> None:
                 later.append((RawArray(path, offset, pixels.shape, stored), pixels))
             else:
                 file.write(pixels, **options)
-    if flavour == "ome" and all("ome" in image.native for image in images):
-        tifffile.tiffcomment(path, ome.restored(tifffile.tiffcomment(path), images))
+    if flavour == "ome" and ome.needs_completing(images):
+        tifffile.tiffcomment(path, ome.completed(tifffile.tiffcomment(path), images))
     if camera:
         exif.append(path, camera)
     for raw, pixels in later:

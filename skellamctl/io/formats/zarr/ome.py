@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.image import Colour, Image, default_axes
-from skellamctl.io import units
+from skellamctl.data import axis_names
+from skellamctl.data.errors import SkellamError
+from skellamctl.data.image import Colour, Image
+from skellamctl.io import coordinates, units
+from skellamctl.io.coordinates import Line
 
+_VERSIONS = ("0.1", "0.2", "0.3", "0.4", "0.5")
 _ORDER = "TCZYX"
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _RGB: tuple[Colour, ...] = ((255, 0, 0), (0, 255, 0), (0, 0, 255))
@@ -15,35 +19,43 @@ _WHITE = (255, 255, 255)
 _SAMPLE_SIDE = 1024
 
 
-def letters(names: list[str | None] | None, ndim: int) -> str:
-    found = "".join(
-        n.upper() if n and n.upper() in [*"TZCYXSQ"] else "C" if n == "channel" else "Q"
-        for n in names or ()
-    )
-    return found if len(found) == ndim and "X" in found else default_axes(ndim)
+def check_version(ome: dict[str, Any]) -> None:
+    """Later versions place their pixels in other ways, which would be lost or made false."""
+    described = (ome, *ome.get("multiscales", ())[:1], ome.get("plate", {}), ome.get("well", {}))
+    for version in (str(each["version"]) for each in described if "version" in each):
+        if version.partition("-")[0] not in _VERSIONS:
+            raise SkellamError(
+                f"it is OME-Zarr {version}, and only {_VERSIONS[0]} to {_VERSIONS[-1]} are known; "
+                "convert it to one of those, or give the path of an array inside it"
+            )
 
 
-def fields(ome: dict[str, Any], ndim: int) -> dict[str, Any]:
+def fields(ome: dict[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
     """The `Image` fields that the attributes give."""
     scales = ome["multiscales"][0]
     described = [a if isinstance(a, dict) else {"name": a} for a in scales.get("axes", "tczyx")]
-    by_kind = {"channel": "c", "time": "t"}
-    axes = letters([by_kind.get(a.get("type", ""), a["name"]) for a in described], ndim)
-    steps = np.ones(ndim)
+    if len(described) != len(shape):
+        described = [{"name": ""}] * len(shape)
+    kinds = (a["type"] if a.get("type") in ("channel", "time") else a["name"] for a in described)
+    axes = axis_names.letters([*kinds], shape)
+    steps, origins = np.ones(len(shape)), np.zeros(len(shape))
     for owner in (scales["datasets"][0], scales):
         for change in owner.get("coordinateTransformations", ()):
             steps *= change.get("scale", 1)
+            origins = origins * change.get("scale", 1) + change.get("translation", 0)
     channels = ome.get("omero", {}).get("channels", ())
     names, colours = ([str(c.get(key, "")) for c in channels] for key in ("label", "color"))
     coloured = all(re.fullmatch("[0-9A-Fa-f]{6}", c) for c in colours) and {*colours} != {"FFFFFF"}
-    spacing = {
-        letter: (float(step), units.canonical(axis["unit"]))
-        for letter, step, axis in zip(axes, steps, described, strict=False)
-        if axis.get("unit")
+    lines = {
+        letter: Line(origin, step, units.canonical(axis.get("unit") or ""))
+        for letter, origin, step, axis in zip(axes, origins, steps, described, strict=True)
+        if letter != "Q"
     }
+    moved = {a: line.places(shape[axes.index(a)]) for a, line in lines.items() if line.origin}
     return {
         "axes": axes,
-        "spacing": units.usable(spacing),
+        "spacing": units.usable({a: (float(s), unit) for a, (_, s, unit) in lines.items() if unit}),
+        "coordinates": moved,
         "name": str(scales.get("name") or ""),
         "channel_names": tuple(names) if any(names) else (),
         "channel_colours": tuple(tuple(bytes.fromhex(c)) for c in colours) if coloured else (),
@@ -67,22 +79,29 @@ def order_of(named: str) -> tuple[int, ...]:
     return tuple(named.index(letter) for letter in _ORDER if letter in named)
 
 
-def holds_step(axis: str, unit: str) -> bool:
-    return units.is_time(unit) if axis == "T" else axis in "XYZ" and units.is_length(unit)
+def lines(image: Image, named: str) -> dict[str, Line]:
+    """The places that OME-Zarr can state. A spectrum's go with the channels that stand for it."""
+    found = {}
+    for axis, name in zip(image.axes, named, strict=True):
+        if (line := coordinates.line_of(image, axis)) and line.step > 0:
+            usual = units.is_time(line.unit) if axis == "T" else units.is_length(line.unit)
+            if (axis == name != "C" and usual) or (axis, name) == ("E", "C"):
+                found[axis] = line
+    return found
 
 
 def multiscales(image: Image, named: str) -> list[dict[str, Any]]:
-    axes, scale = [], []
+    axes, scale, starts, known = [], [], [], lines(image, named)
     for place in order_of(named):
-        step, unit = image.spacing.get(image.axes[place], (1.0, ""))
-        known = holds_step(image.axes[place], unit)
+        unknown = Line(float(image.origin[place] if image.origin else 0), 1.0, "")
+        origin, step, unit = known.get(image.axes[place], unknown)
         axis = {"name": named[place].lower(), "type": _KINDS[named[place]]}
-        axes.append(axis | {"unit": units.spelled_out(unit)} if known else axis)
-        scale.append(step if known else 1.0)
+        axes.append(axis | {"unit": units.spelled_out(unit)} if unit else axis)
+        scale.append(step)
+        starts.append(origin)
     changes: list[dict[str, Any]] = [{"type": "scale", "scale": scale}]
-    if any(image.origin):
-        starts = [image.origin[place] for place in order_of(named)]
-        changes.append({"type": "translation", "translation": np.multiply(starts, scale).tolist()})
+    if any(starts):
+        changes.append({"type": "translation", "translation": starts})
     level = {"path": "0", "coordinateTransformations": changes}
     name = {"name": image.name} if image.name else {}
     return [{"version": "0.4", **name, "axes": axes, "datasets": [level]}]

@@ -7,14 +7,16 @@ from typing import Any
 
 import zarr
 
+from skellamctl.data import axis_names
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image, load
 from skellamctl.data.record import Record, parse_versioned
-from skellamctl.io.formats.zarr import arrays, ome, sets
+from skellamctl.io import coordinates, packing
+from skellamctl.io.formats.zarr import arrays, labelled, ome, sets
 from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Source, ome_part
 from skellamctl.io.request import Request
 
-_UNDERSTOOD = ("multiscales", "omero", "ome", "_ARRAY_DIMENSIONS", LAYOUT)
+_UNDERSTOOD = ("multiscales", "omero", "ome", labelled.DIMENSIONS, LAYOUT, *packing.KEYS)
 
 
 def _levels(group: Any, attributes: dict[str, Any]) -> list[Level]:
@@ -33,19 +35,10 @@ def _extras(source: Source) -> dict[str, str]:
         extras["the Zarr attributes"] = "zarr"
     if not source.is_ome:
         return extras
-    scales = ome_part(source.attributes)["multiscales"][0]
-    changes = (
-        c for o in (scales, scales["datasets"][0]) for c in o.get("coordinateTransformations", ())
-    )
-    if any(any(change.get("translation", ())) for change in changes):
-        extras["the origin"] = "origin"
     if len(source.levels) > 1:
         extras["the pyramid's smaller levels"] = "ome-zarr"
-    levels = {level.path.split("/")[0] for level in source.levels}
-    for member in sorted(source.path.iterdir()):
-        if member.is_dir() and member.name not in levels:
-            labels = member.name == "labels"
-            extras["the labels" if labels else f"the member {member.name}"] = "ome-zarr" * labels
+    for member in source.members:
+        extras["the labels" if member == "labels" else f"the member {member}"] = "ome-zarr"
     return extras
 
 
@@ -56,20 +49,32 @@ def _with_own_axes(image: Image, layout: object) -> tuple[Image, tuple[int, ...]
     if named is None or sorted(named) != sorted(image.axes):
         return image, tuple(range(len(image.axes)))
     colours = () if "S" in found["axes"] else image.channel_colours
-    image = replace(image, axes=found["axes"], opaque=found.get("opaque"), channel_colours=colours)
+    own = dict(zip(named, found["axes"], strict=True))
+    image = replace(
+        image,
+        axes=found["axes"],
+        opaque=found.get("opaque"),
+        channel_colours=colours,
+        spacing={own[axis]: step for axis, step in image.spacing.items()},
+        coordinates={own[axis]: places for axis, places in image.coordinates.items()},
+    )
     return image, ome.order_of(named)
 
 
 def _image(path: Path, node: Any, request: Request) -> Image:
     attributes = dict(node.attrs)
-    record, names = attributes.pop(RECORD, None), getattr(node.metadata, "dimension_names", None)
+    record, names = attributes.pop(RECORD, None), None
     if isinstance(node, zarr.Group):
         levels = _levels(node, attributes)
         array = node[levels[0].path]
-        image = Image(array, **ome.fields(ome_part(attributes), array.ndim))
+        image = Image(array, **ome.fields(ome_part(attributes), array.shape))
     else:
         array, levels = node, [Level.of("", node)]
-        image = Image(array, ome.letters(names or attributes.get("_ARRAY_DIMENSIONS"), node.ndim))
+        names = labelled.dimensions(array)
+        axes = axis_names.letters(names or [""] * array.ndim, array.shape)
+        if LAYOUT in attributes:
+            axes = parse_versioned(json.dumps(attributes.pop(LAYOUT)), 1)["axes"]
+        image = Image(array, axes, **coordinates.fields(labelled.places(path, array, axes)))
     order = tuple(range(array.ndim))
     if LAYOUT in attributes:
         image, order = _with_own_axes(image, attributes[LAYOUT])
@@ -81,7 +86,7 @@ def _image(path: Path, node: Any, request: Request) -> Image:
     source = Source(path, array.metadata.zarr_format, attributes, tuple(levels), order, names)
     return replace(
         image,
-        pixels=pixels if windowed else load(pixels),
+        pixels=packing.unpacked(pixels if windowed else load(pixels), labelled.packing_of(array)),
         record=None if record is None else Record.from_json(json.dumps(record)),
         native={"zarr": source},
         extras=_extras(source),
@@ -90,8 +95,9 @@ def _image(path: Path, node: Any, request: Request) -> Image:
 
 def read(path: Path, request: Request) -> list[Image]:
     node = zarr.open(str(path.resolve()), mode="r")
+    ome.check_version(ome_part(dict(node.attrs)) if isinstance(node, zarr.Group) else {})
     single = not isinstance(node, zarr.Group) or "multiscales" in ome_part(dict(node.attrs))
-    members = [] if single else sets.members(path)
+    members, cautions = ([], ()) if single else sets.members(path)
     if not members:
         return [_image(path, node, request)]
     shared, images = replace(request, memory=request.memory // len(members)), []
@@ -102,6 +108,7 @@ def read(path: Path, request: Request) -> list[Image]:
             replace(
                 image,
                 name=f"{member.place} {image.name}".strip(),
+                cautions=cautions,
                 native={**image.native, "zarr_member": member},
                 extras={**image.extras, "the store's layout of wells or series": "zarr"},
             )

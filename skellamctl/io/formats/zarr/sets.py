@@ -33,12 +33,22 @@ def _node(store: Path, place: str) -> Any:
     return zarr.open_group(str((store / place).resolve()), mode="r")
 
 
+def _wells(attributes: dict[str, Any]) -> list[str]:
+    return [well["path"].strip("/") for well in attributes.get("plate", {}).get("wells", ())]
+
+
+def _is_written(store: Path, well: str) -> bool:
+    """A plate lists the wells that were planned."""
+    folder = store / well
+    return ".." in PurePosixPath(well).parts or (folder.is_dir() and any(folder.iterdir()))
+
+
 def places(store: Path, place: str = "") -> Iterator[str]:
     """Where the images that a group lists are; nothing if it is no such group."""
     found, prefix = ome_part(dict(_node(store, place).attrs)), place and f"{place}/"
     if "plate" in found and not place:
-        for well in found["plate"]["wells"]:
-            yield from places(store, well["path"].strip("/"))
+        for well in _wells(found):
+            yield from places(store, well) if _is_written(store, well) else ()
     elif "well" in found:
         yield from (prefix + image["path"].strip("/") for image in found["well"]["images"])
     elif SERIES in found:
@@ -48,11 +58,19 @@ def places(store: Path, place: str = "") -> Iterator[str]:
         yield from listed or itertools.takewhile(lambda n: (store / n).is_dir(), numbers)
 
 
-def members(store: Path) -> list[Member]:
+def members(store: Path) -> tuple[list[Member], tuple[str, ...]]:
+    """The images, and a warning of any wells that have none."""
     found = [Member(store, place.strip("/")) for place in dict.fromkeys(places(store))]
     for member in found:
         _node(store, member.place)
-    return found
+    wells = _wells(ome_part(dict(_node(store, "").attrs)))
+    absent = [well for well in wells if not _is_written(store, well)]
+    if not absent:
+        return found, ()
+    if not found:
+        raise SkellamError("none of the wells that it lists is in it; copy or export it again")
+    more = f" and {len(absent) - 1} more" * (len(absent) > 1)
+    return found, (f"it lists the well {absent[0]}{more} with no images, which stays empty",)
 
 
 def copy_files(folder: Path, to: Path) -> None:

@@ -34,6 +34,14 @@ class Source:
     def is_ome(self) -> bool:
         return "multiscales" in ome_part(self.attributes)
 
+    @property
+    def members(self) -> list[str]:
+        """The folders beside an OME-Zarr image's levels, such as its labels and tables."""
+        pyramids = ome_part(self.attributes)["multiscales"]
+        levels = {level["path"].split("/")[0] for each in pyramids for level in each["datasets"]}
+        folders = (entry.name for entry in self.path.iterdir() if entry.is_dir())
+        return sorted(name for name in folders if name not in levels and name[0] != ".")
+
 
 def ome_part(attributes: dict[str, Any]) -> dict[str, Any]:
     return attributes.get("ome", attributes)

@@ -11,9 +11,11 @@ from typing import Any
 
 import zarr
 
+from skellamctl.data import axis_names
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image, Pending, whole
-from skellamctl.io.formats.zarr import arrays, ome, pyramid, sets
+from skellamctl.io import coordinates, packing, pyramid
+from skellamctl.io.formats.zarr import arrays, labelled, ome, sets
 from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Shape, Source, ome_part
 
 _LARGEST_CHUNK, _LARGEST_SHARD = 2**23, 2**26  # Pixels. Each is written in one piece.
@@ -33,20 +35,20 @@ def _model(image: Image) -> Source | None:
 
 
 def _becomes_ome(image: Image, extension: str) -> bool:
-    wanted = extension == ".ome.zarr" or bool(image.spacing or image.channel_names)
-    return wanted and ome.named_axes(image.axes) is not None
+    """Where the name says so, or to keep a scale that came from another format."""
+    described = bool(image.spacing or image.channel_names) and _model(image) is None
+    return (extension == ".ome.zarr" or described) and ome.named_axes(image.axes) is not None
 
 
 def kept(images: Sequence[Image], extension: str) -> set[str]:
     image, channels = images[0], {"zarr", "channel_names", "channel_colours"}
-    if (source := _model(image)) and source.is_ome:
-        return {*channels, *image.spacing, "origin", *["ome-zarr"] * (not image.origin)}
+    source, places = _model(image), {*image.axes, *map(coordinates.key, image.axes)}
+    if source and source.is_ome:
+        return {*channels, *places, *["ome-zarr"] * (not image.origin)}
     if _becomes_ome(image, extension if len(images) == 1 else ".ome.zarr"):
-        return {
-            *channels,
-            *(a for a, (_, unit) in image.spacing.items() if ome.holds_step(a, unit)),
-        }
-    return {"zarr"}
+        axes = ome.lines(image, ome.named_axes(image.axes) or "")
+        return {*channels, *axes, *map(coordinates.key, axes)}
+    return {"zarr", *(places if source else ())}  # `_plain` knows if those stay beside it.
 
 
 def _new_level(path: str, image: Image, order: Shape) -> Level:
@@ -74,7 +76,7 @@ def _fill(array: Any, image: Image, order: Shape) -> None:
 
 
 def _like_source(store: Path, image: Image, source: Source, attributes: dict[str, Any]) -> None:
-    """An OME-Zarr image, with the source's pyramid and labels."""
+    """An OME-Zarr image, with the source's pyramid, labels and tables."""
     del ome_part(attributes)["multiscales"][1:]
     scales, paths = ome_part(attributes)["multiscales"][0], [level.path for level in source.levels]
     scales["datasets"] = [level for level in scales["datasets"] if level["path"] in paths]
@@ -90,9 +92,9 @@ def _like_source(store: Path, image: Image, source: Source, attributes: dict[str
     levels = [group.create_array(n.path, **_storage(n, image), **options) for n in source.levels]
     _fill(levels[0], image, source.order)
     for larger, smaller in itertools.pairwise(levels):
-        pyramid.reduce(larger, smaller)
-    if not image.origin:
-        sets.copy_files(source.path / "labels", store / "labels")
+        pyramid.reduce(larger, smaller, smaller.shards or smaller.chunks, image.blank)
+    for member in () if image.origin else source.members:
+        sets.copy_files(source.path / member, store / member)
 
 
 def _new_ome(store: Path, image: Image, named: str, attributes: dict[str, Any]) -> None:
@@ -111,42 +113,62 @@ def _new_ome(store: Path, image: Image, named: str, attributes: dict[str, Any]) 
         group.attrs["omero"] = channels
 
 
-def _plain(store: Path, image: Image, attributes: dict[str, Any]) -> None:
-    source, order = _model(image), tuple(range(len(image.axes)))
-    version, names = source.version if source else 2, list(image.axes.lower())
+def _plain(store: Path, image: Image, attributes: dict[str, Any]) -> list[str]:
+    """As xarray would write it, since it may go into one of xarray's groups."""
+    source, order, group = (
+        _model(image),
+        tuple(range(len(image.axes))),
+        labelled.group_around(store),
+    )
+    version = source.version if source else 2
     options = _storage(source.levels[0] if source else _new_level("", image, order), image)
-    if version == 2:
-        attributes.setdefault("_ARRAY_DIMENSIONS", names)
-    elif source and source.dimension_names:
-        options["dimension_names"] = source.dimension_names
-    elif len(set(names)) == len(names):
+    own = (source and source.dimension_names) or [None] * len(order)
+    names = [
+        name or axis.lower() + str(place) * (image.axes.count(axis) > 1)
+        for place, (name, axis) in enumerate(zip(own, image.axes, strict=True))
+    ]
+    if group is not None:
+        version, names = (
+            group.metadata.zarr_format,
+            labelled.names_within(group, names, options["shape"]),
+        )
+    if axis_names.letters(names, options["shape"]) != image.axes:
+        attributes[LAYOUT] = {"schema": 1, "axes": image.axes, "opaque": image.opaque}
+    if version == 2:  # Its fill value marks missing pixels, and by default is 0.
+        attributes[labelled.DIMENSIONS] = names
+        mark = math.nan if image.pixels.dtype.kind == "f" else image.blank
+        options |= {"fill_value": mark, "shards": None, "config": {"write_empty_chunks": True}}
+    else:
+        attributes |= {} if image.blank is None else {packing.FILL: image.blank}
         options["dimension_names"] = names
     array = zarr.create_array(str(store), zarr_format=version, attributes=attributes, **options)
     _fill(array, image, order)
+    beside = source and source.path.resolve().parent == store.parent and not image.origin
+    lost = source and not beside and (image.spacing or image.coordinates)
+    return ["the output lacks the coordinates of the input's group; keep that too"] if lost else []
 
 
-def _write_image(store: Path, image: Image, extension: str) -> None:
+def _write_image(store: Path, image: Image, extension: str) -> list[str]:
     attributes = copy.deepcopy(image.native["zarr"].attributes) if "zarr" in image.native else {}
     if image.record is not None:
         attributes[RECORD] = json.loads(image.record.to_json())
     if (source := _model(image)) and source.is_ome:
         _like_source(store, image, source, attributes)
-        return
-    for stale in ("ome", "multiscales", "omero", LAYOUT):
+        return []
+    for stale in ("ome", "multiscales", "omero", LAYOUT, labelled.DIMENSIONS, *packing.KEYS):
         attributes.pop(stale, None)
     named = ome.named_axes(image.axes)
     if named and _becomes_ome(image, extension):
-        attributes.pop("_ARRAY_DIMENSIONS", None)
         _new_ome(store, image, named, attributes)
-    elif extension == ".ome.zarr":
+        return []
+    if extension == ".ome.zarr":
         raise SkellamError(f"OME-Zarr cannot hold axes {image.axes}; write .zarr instead")
-    else:
-        _plain(store, image, attributes)
+    return _plain(store, image, attributes)
 
 
-def write(path: Path, images: Sequence[Image], extension: str) -> None:
+def write(path: Path, images: Sequence[Image], extension: str) -> list[str]:
     if len(images) == 1 and "zarr_member" not in images[0].native:
-        _write_image(path.resolve(), images[0], extension)
-        return
+        return _write_image(path.resolve(), images[0], extension)
     for folder, image in zip(sets.prepare(path.resolve(), images), images, strict=True):
         _write_image(folder, image, ".ome.zarr")
+    return []

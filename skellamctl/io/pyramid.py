@@ -2,9 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from skellamctl.io import encoding
 
 _BLOCK_PIXELS = 2**22
 
@@ -28,19 +31,19 @@ def _means(values: np.ndarray, edges: list[np.ndarray]) -> np.ndarray:
     return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
 
 
-def reduce(larger: Any, smaller: Any) -> None:
+def reduce(larger: Any, smaller: Any, block: Sequence[int], blank: int | None) -> None:
+    """By block means. `block` is a good size to write at once, and `blank` marks missing pixels."""
     edges = [*map(_edges, larger.shape, smaller.shape)]
-    block = list(smaller.shards or smaller.chunks)
+    block = list(block)
     while math.prod(block) * larger.size / smaller.size > _BLOCK_PIXELS and max(block) > 1:
         block[block.index(max(block))] //= 2
     for corner in itertools.product(*map(range, [0] * len(block), smaller.shape, block)):
         here = [
             e[start : start + side + 1] for e, start, side in zip(edges, corner, block, strict=True)
         ]
-        means = _means(larger[tuple(slice(e[0], e[-1]) for e in here)], here)
+        values = larger[tuple(slice(e[0], e[-1]) for e in here)]
+        means = _means(values if blank is None else np.where(values == blank, np.nan, values), here)
         window = tuple(
             slice(start, start + n) for start, n in zip(corner, means.shape, strict=True)
         )
-        smaller[window] = (means if smaller.dtype.kind == "f" else np.rint(means)).astype(
-            smaller.dtype
-        )
+        smaller[window] = encoding.converted(means, smaller.dtype, blank)
