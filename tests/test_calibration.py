@@ -26,10 +26,8 @@ def camera(rng, light, offset=500):
 
 def assert_camera(fit, light, offset=500):
     levels = 3 * np.quantile(light, (0.1, 0.9))
-    np.testing.assert_allclose(
-        fit.detector.variance_at(levels + offset), 3 * levels + 16, rtol=0.15
-    )
-    assert fit.holds and not fit.cautions
+    np.testing.assert_allclose(fit.model.variance(levels + offset), 3 * levels + 16, rtol=0.15)
+    assert fit.holds and not fit.warnings
 
 
 @pytest.mark.parametrize("offset", [-700, -25.5, 0])
@@ -41,7 +39,7 @@ def test_any_offset(offset, rng):
 def test_a_lattice_is_not_noise(period, angle, rng):
     u, v = X * np.cos(angle) + Y * np.sin(angle), Y * np.cos(angle) - X * np.sin(angle)
     light = 60 + 45 * np.cos(2 * np.pi * u / period) * np.cos(2 * np.pi * v / period)
-    assert found(rng.poisson(light)).detector.source == "counts"
+    assert found(rng.poisson(light)).model.source == "counts"
     assert_camera(found(camera(rng, light)), light)
 
 
@@ -49,10 +47,10 @@ def test_a_lattice_is_not_noise(period, angle, rng):
 def test_crowded_stars_are_not_noise(sky, rng):
     points = (rng.random(X.shape) < 0.06) * 15 * sky**0.5 * (1 + rng.pareto(1.5, X.shape))
     light = sky + ndimage.gaussian_filter(points, 0.55)
-    assert found(rng.poisson(light)).detector.source == "counts"
+    assert found(rng.poisson(light)).model.source == "counts"
     fit = found(camera(rng, light, -100))
-    assert fit.detector.variance_at(-100 + 3 * sky) == pytest.approx(9 * sky + 16, rel=0.35)
-    assert "crowd" in fit.cautions[0]
+    assert fit.model.variance(-100 + 3 * sky) == pytest.approx(9 * sky + 16, rel=0.35)
+    assert "crowd" in fit.warnings[0]
 
 
 def test_frames_tell_grain_from_noise(rng):
@@ -63,7 +61,7 @@ def test_frames_tell_grain_from_noise(rng):
 @pytest.mark.parametrize("read_noise", [5, 10])  # The second matches the offset, as counts would.
 def test_a_dim_emccd_has_twice_its_gain(read_noise, rng):
     bursts = rng.gamma(rng.poisson(np.tile(RAMP, (2, 1)) / 30) + 1e-9, 40)
-    detector = found(np.rint(bursts + rng.normal(100, read_noise, bursts.shape))).detector
+    detector = found(np.rint(bursts + rng.normal(100, read_noise, bursts.shape))).model
     assert detector.gain == pytest.approx(80, rel=0.15)
     assert detector.offset == pytest.approx(100, abs=3)
     assert detector.read_noise == pytest.approx(read_noise, rel=0.25)
@@ -71,7 +69,7 @@ def test_a_dim_emccd_has_twice_its_gain(read_noise, rng):
 
 def test_the_skew_gives_the_gain_of_an_even_dim_frame(rng):
     bursts = rng.gamma(rng.poisson(0.2, X.shape) + 1e-9, 40)
-    assert found(np.rint(bursts + rng.normal(300, 9, X.shape))).detector.gain == pytest.approx(
+    assert found(np.rint(bursts + rng.normal(300, 9, X.shape))).model.gain == pytest.approx(
         80, rel=0.3
     )
 
@@ -79,9 +77,9 @@ def test_the_skew_gives_the_gain_of_an_even_dim_frame(rng):
 def test_a_reconstruction_in_empty_space(rng):
     light = np.where(np.hypot(Y - 64, X - 64) < 50, 8, 1e-3) * np.ones((4, 1, 1))
     slices = 200 * ndimage.gaussian_filter(rng.poisson(light).astype(float), (0, 0.6, 0.6))
-    detector, body = found(slices, "ZYX").detector, slices[:, 34:94, 34:94]
-    assert detector.variance_at(body.mean()) == pytest.approx(body.var(), rel=0.2)
-    assert detector.correlation == pytest.approx((0.44, 0.44), abs=0.08)
+    detector, body = found(slices, "ZYX").model, slices[:, 34:94, 34:94]
+    assert detector.variance(body.mean()) == pytest.approx(body.var(), rel=0.2)
+    assert detector.correlation.neighbours == pytest.approx((0.44, 0.44), abs=0.08)
 
 
 @pytest.mark.parametrize(
@@ -95,15 +93,15 @@ def test_filtered_noise_is_measured_whole(width, correlation, chance, stars, rng
         ndimage.gaussian_filter(a * 40.0, width) for a in (rng.poisson(light), light)
     )
     fit, passed = found(pixels), np.mean((pixels - blurred) ** 2) / blurred.mean()
-    assert fit.holds and fit.detector.variance_at(400) == pytest.approx(400 * passed, rel=0.2)
-    assert fit.detector.correlation == pytest.approx((correlation,) * 2, abs=chance)
+    assert fit.holds and fit.model.variance(400) == pytest.approx(400 * passed, rel=0.2)
+    assert fit.model.correlation.neighbours == pytest.approx((correlation,) * 2, abs=chance)
 
 
 @pytest.mark.parametrize("tail", [1.5, 30])  # The second makes the stars alike, and the field even.
 def test_a_filtered_crowd_is_not_taken_for_filtered_noise(tail, rng):
     light = 10 + (rng.random(X.shape) < 0.1) * 100 * (1 + rng.pareto(tail, X.shape))
     fit = found(ndimage.gaussian_filter(rng.poisson(light) * 1.0, 0.9))
-    assert fit.detector.variance_at(10) < 10 * 0.1 and not fit.holds
+    assert fit.model.variance(10) < 10 * 0.1 and not fit.holds
 
 
 @pytest.mark.parametrize("peak", [30, 3000])
@@ -111,35 +109,33 @@ def test_sharp_sources_on_black_are_counts(peak, rng):
     centres = rng.random((256, 256)) < 0.002
     light = peak * ndimage.binary_dilation(centres, iterations=3) * rng.random(centres.shape) ** 2
     fit = found(rng.poisson(light))
-    assert fit.detector.source == "counts" and fit.holds and not fit.cautions
+    assert fit.model.source == "counts" and fit.holds and not fit.warnings
 
 
 def test_an_offset_that_matches_the_noise_at_one_level_is_not_counts(rng):
     light = np.tile(np.where(X < 40, 0.5, np.where(X < 116, 4, 7)), (2, 1))
-    assert (
-        found(np.rint(5 * rng.poisson(light) + rng.normal(125, 8, light.shape))).detector.gain > 3
-    )
+    assert found(np.rint(5 * rng.poisson(light) + rng.normal(125, 8, light.shape))).model.gain > 3
 
 
 def test_faint_stars_do_not_pass_for_large_photons(rng):
     light = 10 + ndimage.gaussian_filter((rng.random(X.shape) < 0.001) * 70.0, 0.5)
-    assert 1.5 < found(camera(rng, light)).detector.gain < 6
+    assert 1.5 < found(camera(rng, light)).model.gain < 6
 
 
 def test_a_subtracted_sky_is_no_floor_under_the_scene(rng):
-    detector = found(camera(rng, 20 + RAMP, 0) - 3 * 22.4).detector
+    detector = found(camera(rng, 20 + RAMP, 0) - 3 * 22.4).model
     assert detector.offset < -30 and detector.gain == pytest.approx(3, rel=0.2)
 
 
 def test_a_lattice_does_not_pass_for_read_noise(rng):
     light = 30 - 25 * np.cos(2.3 * X) * np.cos(1.9 * Y) - 4 * np.cos(4.6 * X)
-    assert found(camera(rng, light)).detector.offset < 500 + 3 * 12
+    assert found(camera(rng, light)).model.offset < 500 + 3 * 12
 
 
 def test_a_level_that_only_edges_and_spikes_have_is_no_misfit():
     _, cells_with_hot_pixels = detectors.draw(40_162)
     fit = found(cells_with_hot_pixels.pixels)
-    assert fit.holds and fit.detector.source == "fit"
+    assert fit.holds and fit.model.source == "fit"
 
 
 def test_scattered_gaps_leave_enough_to_measure(rng):
@@ -152,7 +148,7 @@ def test_colour_planes_get_a_gain_each(rng):
     counts, gains = rng.poisson(RAMP, (3, *X.shape)), np.array([1.7, 4.3, 9.1])
     planes = counts * gains[:, None, None] + 50
     assert denoise_with_report(planes, method="sh").report["gain"] == pytest.approx(gains, rel=0.1)
-    assert found(counts * 4.3 + 50).detector.gain == pytest.approx(4.3, rel=0.1)
+    assert found(counts * 4.3 + 50).model.gain == pytest.approx(4.3, rel=0.1)
 
 
 def test_no_error_is_claimed_where_the_model_does_not_fit(rng):

@@ -24,24 +24,36 @@ class Exposure(NamedTuple):
     variance: np.ndarray
     correlation: Correlation
     step: float  # Between possible values; 0 if there is none.
-    # Where the variance is a line of slope 1 in the mean, its read variance and its tail.
-    line: tuple[float, float] | None
+    line: float | None  # Where the variance is a line of slope 1 in the mean, its read variance.
+    tail: float | None  # None after a tone curve.
 
 
 def _crowd(rng: Generator, size: int) -> np.ndarray:
     points, number = np.zeros((size, size)), int(size**2 * log_uniform(rng, 0.002, 0.2))
     fluxes = np.minimum(rng.pareto(rng.uniform(0.8, 2.5), number) + 1, log_uniform(rng, 10, 3000))
     np.add.at(points, tuple(rng.integers(size, size=(2, number))), fluxes)
-    stars = ndimage.gaussian_filter(points, log_uniform(rng, 0.35, 1.8))
+    stars = ndimage.gaussian_filter(points, log_uniform(rng, 0.25, 1.8))
     return 1 + log_uniform(rng, 1, 100) * stars
+
+
+def _waves(rng: Generator, size: int) -> np.ndarray:
+    """A few fine gratings of high contrast, added or multiplied, under a slow change of light."""
+    grid, period, count = np.indices((size, size)), log_uniform(rng, 2.1, 9), rng.integers(1, 5)
+    angles = rng.uniform(0, np.pi) * (rng.random() < 0.7) + np.pi * np.arange(count) / count
+    steps = np.array([np.sin(angles), np.cos(angles)]).T * rng.choice([1, 1, 0.83], (count, 1))
+    waves = np.cos(
+        2 * np.pi / period * np.tensordot(steps, grid, 1) + rng.uniform(0, 7, (count, 1, 1))
+    )
+    pattern = waves.mean(0) if rng.random() < 0.6 else waves.prod(0)
+    return (1 + rng.uniform(0.2, 1) * pattern) * np.exp(rng.uniform(0, 0.4) * field(rng, size, 3))
 
 
 def _light(rng: Generator, corpus: scenes.Corpus, size: int) -> np.ndarray:
     levels = ((0.01, 0.5), (0.3, 10), (3, 300), (100, 5000))[
-        rng.choice(4, p=(0.1, 0.3, 0.48, 0.12))
+        rng.choice(4, p=(0.15, 0.3, 0.44, 0.11))
     ]
-    if rng.random() < 0.08:
-        light = _crowd(rng, size)
+    if (kind := rng.random()) < 0.22:  # These are the scenes that look most like noise.
+        light = _crowd(rng, size) if kind < 0.13 else _waves(rng, size)
         return light * (log_uniform(rng, *levels) / np.median(light))
     light = scenes.draw(rng, corpus, size, levels)
     if rng.random() < 0.25:  # Optics blur the scene, and not the noise.
@@ -68,12 +80,15 @@ def _signal(rng: Generator, corpus: scenes.Corpus, size: int) -> np.ndarray:
 
 def _curve(rng: Generator, reading: noise.Reading) -> Curve:
     """A tone curve, a logarithm, a square, an inversion, or a black level set too high."""
-    top, kind = float(np.quantile(reading.values, 0.99)) + 1e-3, rng.integers(6)
+    top, kind = float(np.quantile(reading.values, 0.99)) + 1e-3, rng.integers(7)
     power, toe = log_uniform(rng, 0.35, 0.8), top * log_uniform(rng, 0.005, 0.3)
     sign = -1 if rng.random() < 0.2 else 1
     if kind < 2:
         cut = np.quantile(reading.values, rng.uniform(0.02, 0.5)) if kind else 0
         return lambda values: np.maximum(values - min(cut, np.median(reading.mean)), 0)
+    if kind == 6:  # A camera's curve has a shoulder too.
+        knee = top * log_uniform(rng, 0.1, 1)
+        return lambda values: sign * top * (1 - knee / (knee + np.maximum(values, -knee / 2))) / 2
     power = (power, power, rng.uniform(1.2, 2), 0.05)[kind - 2]
     return lambda values: sign * top / power * (np.maximum(values + toe, toe / 3) / top) ** power
 
@@ -96,24 +111,30 @@ def _remeasured(reading: noise.Reading) -> noise.Reading:
 def expose(rng: Generator, light: np.ndarray, plain: bool = False) -> Exposure:
     """With `plain`, nothing is done that goes by the rows and columns."""
     size, typical = len(light), float(np.median(light))
-    correlated = not plain and typical > 0.1 and rng.random() < 0.42
+    # Multipliers are for light so dim that single photons stand out from the read noise.
+    multiplied = typical < 1 and rng.random() < 0.35
+    correlated = not plain and typical > 0.03 and rng.random() < 0.46
     flat = np.ones_like(light)
     if not plain and rng.random() < 0.1:
         flat = np.exp(log_uniform(rng, 0.1, 0.6) * field(rng, size, 3))
-    reading, read = noise.of_photons(rng, light * flat, correlated), 0.0
-    if rng.random() < 0.55:
+    reading, read = noise.of_photons(rng, light * flat, correlated, multiplied), 0.0
+    if bends := not plain and typical > 1 and rng.random() < 0.06:
+        reading = noise.reconstructed(rng, light * flat, rng.uniform(1, 2))
+    elif multiplied or rng.random() < 0.55:
         read = log_uniform(rng, 0.01, 20) if rng.random() < 0.6 else 0.0
         read = read or (typical + 0.1) * log_uniform(rng, 0.03, 10)
+        read = log_uniform(rng, 0.001, 0.2) if multiplied else read
         own = read * np.where(rng.random(light.shape) < 0.04 * (rng.random() < 0.1), 12, 1)
         reading = noise.with_read_noise(rng, reading, own, in_rows=not plain)
         reading = reading._replace(variance=reading.variance - own + read)
     values, mean, variance = reading.values / flat, reading.mean / flat, reading.variance / flat**2
     reading = reading._replace(values=values, mean=mean, variance=variance)
-    line = (read, reading.tail) if flat.min() == 1 else None
-    step = float(line == (0, 0) and not correlated)
+    line, tail = read if flat.min() == 1 and not bends else None, reading.tail
+    step = float(line == 0 and not tail and not reading.correlation)
 
     if typical + read > 1 and rng.random() < 0.24:
-        reading, line, step = _remeasured(_bent(_curve(rng, reading), reading)), None, 0.0
+        reading = _remeasured(_bent(_curve(rng, reading), reading))
+        line, tail, step = None, None, 0.0
     deviation = float(np.sqrt(np.median(reading.variance)))
     if not plain and typical > 10 and deviation and rng.random() < (0.2 if correlated else 0.03):
         values = noise.compressed(rng, reading.values, deviation)
@@ -131,7 +152,7 @@ def expose(rng: Generator, light: np.ndarray, plain: bool = False) -> Exposure:
         hot = rng.random(light.shape) < log_uniform(rng, 1e-4, 5e-3)
         values = values + hot * (deviation + 1) * np.exp(rng.normal(3, 1, light.shape))
     return Exposure(
-        _with_gaps(rng, values), reading.mean, variance, reading.correlation, step, line
+        _with_gaps(rng, values), reading.mean, variance, reading.correlation, step, line, tail
     )
 
 
@@ -172,10 +193,10 @@ def example(rng: Generator, corpus: scenes.Corpus, size: int, kind: str) -> dict
     mean, variance = (
         cell_means(known * layers[n : n + 1]) / (found.present + 1e-9) for n in (1, 2)
     )
-    if seen.line:  # The fit goes by the mean that was observed.
+    if seen.line is not None:  # The fit goes by the mean that was observed.
         variance = np.maximum(variance + found.mean - mean, 0)
     typical = float(found.typical.item()) or 1.0
-    read, tail = seen.line or (0, 0)
+    read, tail = seen.line or 0, seen.tail or 0
     usable = (found.present > 0.25) * bool(found.typical.item())
     return {
         "pixels": found.pixels[0],
@@ -186,5 +207,6 @@ def example(rng: Generator, corpus: scenes.Corpus, size: int, kind: str) -> dict
         "spectrum": seen.correlation.table.ravel(),
         "correlated": np.array(bool(seen.correlation)),
         "line": np.array([-np.log(typical) / 2, np.log(read / typical + 0.03), tail]),
+        "tail_known": np.array(seen.tail is not None),
         "is_line": np.array(seen.line is not None),
     }

@@ -1,4 +1,4 @@
-"""The network that measures noise, and its loss. `noise/measuring/readings.py` reads its outputs."""
+"""The network that measures noise, and its loss. `noise/measuring/readings.py` runs it."""
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from skellamctl.noise.measuring.statistics import CELL_FEATURES, PATCH_FEATURES,
 WIDTH, _BLOCKS, _POOLS = 64, 4, 4
 _FREEDOM = 4.0  # Of Student's distribution for a cell's error, which the fit assumes too.
 _WEAKEST = 0.01  # Of the mean power. Rounding and the scene hide any less.
+_HEAVY = 0.15  # A lighter tail makes no difference.
 _SHARES = torch.tensor(SHARES, dtype=torch.float32).ravel()
 
 
@@ -85,20 +86,22 @@ def losses(outputs: tuple[Tensor, ...], truth: dict[str, Tensor]) -> Tensor:
         return (values * weights).sum((1, 2)) / (weights.sum((1, 2)) + 1e-6)
 
     common = mean(error, usable * torch.exp(-2 * log_scale.detach()))
-    has_tail = (truth["line"][:, 2] != 0).float()
+    has_tail = (truth["line"][:, 2] > _HEAVY).float()
     chances = F.binary_cross_entropy_with_logits(
-        odds, torch.stack([correlated, has_tail], 1), torch.stack([is_line * 0 + 1, is_line / 2], 1)
+        odds,
+        torch.stack([correlated, has_tail], 1),
+        torch.stack([is_line * 0 + 1, truth["tail_known"]], 1),
     )
     # The power in each band is what a denoiser needs, so the variance's error is added in.
     bands = torch.log((spectrum.exp() + _WEAKEST) / (truth["spectrum"] + _WEAKEST))
     bands = (bands.abs() + 2 * (bands + common[:, None]).abs()).mean(1)
     on_line = _student(line[:, 0] - truth["line"], F.softplus(line[:, 1] + 2) - 3)
-    on_line = on_line[:, :2].sum(1) + on_line[:, 2] * has_tail
+    on_line = on_line[:, :2].sum(1) * is_line + 2 * on_line[:, 2] * has_tail
     parts = (
         mean(_student(error, log_scale) + 2 * error.abs(), usable),
         _student(common, shared[own]) + 4 * common.abs(),
         chances,
         bands * correlated,
-        on_line * is_line,
+        on_line,
     )
     return torch.stack([part.mean() for part in parts])

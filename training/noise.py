@@ -21,9 +21,11 @@ class Reading(NamedTuple):
     tail: float = 0.0  # The third cumulant is (1 + tail) * mean.
 
 
-def _counted(rng: Generator, mean: np.ndarray) -> tuple[np.ndarray, float]:
+def _counted(
+    rng: Generator, mean: np.ndarray, multiplied: bool = False
+) -> tuple[np.ndarray, float]:
     """Independent noise of variance `mean`, and its tail."""
-    kind = rng.random()
+    kind = 0.1 if multiplied else rng.random()
     if kind < 0.02:  # Pixels differ a little in sensitivity.
         excess = rng.uniform(0.05, 0.4)
         return rng.poisson(rng.gamma(mean / excess * (1 + excess) + 1e-9, excess)) / (
@@ -33,7 +35,7 @@ def _counted(rng: Generator, mean: np.ndarray) -> tuple[np.ndarray, float]:
         spread = rng.uniform(0.1, 1.3)
         bursts = rng.gamma(rng.poisson(mean * (1 + spread)) / spread + 1e-9, spread)
         return bursts / (1 + spread) - mean, spread / (1 + spread)
-    if kind < 0.19 and np.median(mean) > 2:  # Iterative reconstruction multiplies its errors.
+    if kind < 0.21 and np.median(mean) > 2:  # Iterative reconstruction multiplies its errors.
         if rng.random() < 0.3:
             return rng.gamma(mean + 1e-9) - mean, 1.0
         spread = np.sqrt(np.log1p(1 / np.maximum(mean, 0.5)))
@@ -95,6 +97,9 @@ def _through(response: np.ndarray, image: np.ndarray) -> np.ndarray:
 
 def _filtered(rng: Generator, light: np.ndarray) -> Reading:
     response, on_scene = _responses(rng, len(light))
+    if rng.random() < 0.3:  # Often an instrument has only a trace of it.
+        share = rng.uniform(0.15, 0.7)
+        response = 1 - share + share * response
     kernel = fft.ifft2(response).real
     passed = float(np.square(kernel).sum())
     # A blur averages photons, so fewer of them give the same noise.
@@ -154,11 +159,30 @@ def _interpolated(rng: Generator, light: np.ndarray) -> Reading:
     return Reading(values, mean, mean, measured_correlation(plain), 0.7 * (1 + tail) - 1)
 
 
-def of_photons(rng: Generator, light: np.ndarray, correlated: bool) -> Reading:
+def reconstructed(rng: Generator, light: np.ndarray, power: float = 1.0) -> Reading:
+    """Iterative reconstruction multiplies its errors. Their variance is the mean to a `power`."""
+    response, share = _responses(rng, len(light))[0], rng.uniform(0.1, 1)
+    response = 1 - share + share * response / abs(response).max()
+    plain = _through(response, rng.standard_normal(light.shape)) / np.sqrt(
+        np.mean(abs(response) ** 2)
+    )
+    light = ndimage.gaussian_filter(light, rng.uniform(0.5, 1.5)) + 1e-9
+    relative = np.minimum(light ** (power - 2) * light.mean() ** (1 - power), 3)
+    spread = np.sqrt(np.log1p(relative))
+    values = light * np.exp(spread * plain - spread**2 / 2)
+    correlation = Correlation.of_spectrum(abs(response) ** 2)
+    return Reading(values, light, relative * light**2, correlation, 2.1)
+
+
+def of_photons(
+    rng: Generator, light: np.ndarray, correlated: bool, multiplied: bool = False
+) -> Reading:
     if not correlated:
-        noise, tail = _counted(rng, light)
+        noise, tail = _counted(rng, light, multiplied)
         return Reading(light + noise, light, light, WHITE, tail)
-    return _interpolated(rng, light) if rng.random() < 0.27 else _filtered(rng, light)
+    if (kind := rng.random()) < 0.1 and np.median(light) > 1.5:
+        return reconstructed(rng, light)
+    return _interpolated(rng, light) if kind > 0.78 else _filtered(rng, light)
 
 
 def with_read_noise(
@@ -173,12 +197,12 @@ def with_read_noise(
     if reading.correlation and kind < 0.5:
         own = reading.correlation
         read = _through(np.sqrt(own.spectrum(shape)), read)
-    elif kind > 0.93 and in_rows:
-        share, power = log_uniform(rng, 0.02, 0.4), np.ones(shape)
-        read = np.sqrt(1 - share) * read + np.sqrt(share) * rng.standard_normal((shape[0], 1))
-        power[:, 0] += share / (1 - share) * shape[1]
-        own = Correlation.of_spectrum(power)
-        read, own = (read, own) if kind > 0.95 else (read.T, own.transposed())
+    elif kind > 0.8 and in_rows:  # A row's offset may drift along it.
+        share, length = log_uniform(rng, 0.01, 0.4), log_uniform(rng, 6, 3000)
+        along = 1 / (1 + np.square(2 * np.pi * length * fft.fftfreq(shape[1])))
+        power = np.tile(1 - share + share * along / along.mean(), (shape[0], 1))
+        power = power if rng.random() < 0.7 else power.T
+        read, own = _through(np.sqrt(power), read), Correlation.of_spectrum(power)
     total, correlation = reading.variance + variance, reading.correlation
     if own != correlation:
         share = float(np.mean(variance / (total + 1e-12)))

@@ -23,7 +23,7 @@ _BATCHES = (
     ("pair", 48, 2),
     ("signal", 64, 1),
 )
-_LOSS_SHARES = torch.tensor([1, 0.5, 1.5, 1.5, 0.15])
+_LOSS_SHARES = torch.tensor([1, 0.5, 3, 2, 0.2])
 _SAVE_EVERY, _HELD_OUT_STEPS, _LONGEST = 400, 12, 10.0
 Batch = dict[str, Tensor]
 

@@ -136,7 +136,7 @@ def calibrate(
         darks = Acquisition(frames, Layout.of(frames.shape, letters))
     with thread_limit(None):
         found = calibrate_detector([marked(Acquisition(pixels, layout))], darks)
-    for text in found.cautions:
+    for text in found.warnings:
         warnings.warn(text, SkellamWarning, stacklevel=2)
     values = found.values
     assert values.gain is not None

@@ -1,4 +1,4 @@
-"""How pixel values relate to photons: ``pixel = gain * photons + offset``, plus read noise."""
+"""What flags and files say of a detector: ``pixel = gain * photons + offset``, plus read noise."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,21 +9,6 @@ from skellamctl.data.errors import SkellamError
 from skellamctl.data.record import PerChannel
 
 FIELDS = ("gain", "offset", "read_noise")
-
-
-@dataclass(frozen=True)
-class Detector:
-    """One channel's calibration. Offset and read noise (a deviation) are in pixel units."""
-
-    gain: float = 1.0
-    offset: float = 0.0
-    read_noise: float = 0.0
-    source: str = "counts"  # Where the gain came from: flag, calibration, record, counts or fit.
-    correlation: tuple[float, float] = (0.0, 0.0)  # Of neighbours' noise, along Y and along X.
-
-    def variance_at(self, mean: np.ndarray) -> np.ndarray:
-        """The noise line."""
-        return self.gain * (mean - self.offset) + self.read_noise**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +55,3 @@ class DetectorOptions:
                     "calibrate on the same channels, or give --gain and --offset"
                 )
         return [value[number] if isinstance(value, tuple) else value for value in values]
-
-
-def per_channel(detectors: list[Detector], name: str) -> PerChannel:
-    """One number where all channels agree, else one for each."""
-    values = tuple(float(getattr(detector, name)) for detector in detectors)
-    return values[0] if len(set(values)) == 1 else values

@@ -72,9 +72,9 @@ def _strength(value: Any) -> float:
 
 
 def _cfa(value: Any) -> str:
-    if not re.fullmatch("[RGBCMYWE]{4}", str(value).upper()):
+    if not re.fullmatch("[RGBCMYWE]{4}|[RGBCMYWE]{16}|[RGBCMYWE]{36}", str(value).upper()):
         raise SkellamError(
-            f"cfa must name the colours of a 2x2 cell, as RGGB does, not be {value!r}"
+            f"cfa must name the colours of a 2x2, 4x4 or 6x6 cell, as RGGB does, not be {value!r}"
         )
     return str(value).upper()
 
@@ -162,7 +162,11 @@ class Config:
     )
     destripe: bool = _option(False, "Detector", "Remove offsets of whole rows and columns.")
     cfa: str | None = _option(
-        None, "Detector", "For a colour mosaic: the colours of its first 2x2 pixels.", "RGGB", _cfa
+        None,
+        "Detector",
+        "For a colour mosaic: the colours of its first cell, row by row.",
+        "RGGB",
+        _cfa,
     )
     axes: str | None = _option(
         None,

@@ -22,7 +22,7 @@ from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.fit.strength import weakened
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.inspect.inspection import inspect
-from skellamctl.noise.calibration.fitting import DetectorFit
+from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.runtime.memory import reuse_freed_blocks
 from skellamctl.runtime.tiling import extent_of
 from skellamctl.runtime.workspace import Workspace
@@ -30,7 +30,7 @@ from skellamctl.runtime.workspace import Workspace
 
 def measure_noise(
     data: Acquisition, config: Config, memory: int, client: Any = None
-) -> tuple[Acquisition, list[DetectorFit]]:
+) -> tuple[Acquisition, list[NoiseFit]]:
     """`data` with what was found of its pixels, and each channel's noise."""
     reuse_freed_blocks()
     config.region(data.layout)  # A wrong crop should cost no work.
@@ -69,7 +69,7 @@ class Estimation:
     def fit_to(
         cls,
         data: Acquisition,
-        noise: list[DetectorFit],
+        noise: list[NoiseFit],
         config: Config,
         memory: int,
         advance: Advance = unwatched,

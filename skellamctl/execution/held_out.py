@@ -80,7 +80,7 @@ class Halves:
         return smoothing_view(array[window], self._data.layout.plane)
 
     def _observe(self, window: Any) -> Any:
-        detectors = [fit.detector for fit in self._noise]
+        detectors = [fit.model for fit in self._noise]
         return observe(self._data, detectors, self._data.layout.plane, window)
 
     def denoised(self, config: Config, half: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:

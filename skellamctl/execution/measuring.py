@@ -170,7 +170,7 @@ def measure_regions(
         raise SkellamError("no region covers a pixel of the image; check their coordinates")
     places = _places(data.layout, regions, spectrum)
     data, noise = measure_noise(data, config, memory)
-    reader = RawReader(data, [fit.detector for fit in noise], regions.along, config)
+    reader = RawReader(data, [fit.model for fit in noise], regions.along, config)
     rows, notes, current, groups = [], _Notes(), None, list[_Group]()
     for place, where in places:
         if (listed := regions.at(place)) is not current:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.data.detector import Detector
 from skellamctl.data.errors import SkellamError, check_number
 from skellamctl.data.image import Pixels, Sink, Window
 from skellamctl.data.layout import Layout
 from skellamctl.execution.input.acquisition import pass_windows, read_values
 from skellamctl.noise import simulation
+from skellamctl.noise.model import NoiseModel
 
 _MOST_PHOTONS = 1e15
 
@@ -38,7 +38,12 @@ class Simulation:
     """Draws window by window. Each window has its own stream, so a rerun gives the same values."""
 
     def __init__(
-        self, pixels: Pixels, layout: Layout, dose: Dose, detector: Detector, seed: tuple[int, ...]
+        self,
+        pixels: Pixels,
+        layout: Layout,
+        dose: Dose,
+        detector: NoiseModel,
+        seed: tuple[int, ...],
     ) -> None:
         self._pixels, self._layout, self._dose = pixels, layout, dose
         self._detector, self._seed = detector, seed
@@ -115,10 +120,10 @@ class Simulation:
         return counts
 
 
-def camera(dose: Dose, gain: float, offset: float, read_noise: float) -> Detector:
+def camera(dose: Dose, gain: float, offset: float, read_noise: float) -> NoiseModel:
     if dose.thin is not None and (gain, offset, read_noise) != (1, 0, 0):
         raise SkellamError("thinning takes and gives plain counts; leave out the camera options")
-    return Detector(
+    return NoiseModel(
         check_number("gain", gain, above=0),
         check_number("offset", offset),
         check_number("read_noise", read_noise, at_least=0),

@@ -14,7 +14,6 @@ from scipy import ndimage
 
 from skellamctl.core.metrics import decibels
 from skellamctl.data.crop import Cropped
-from skellamctl.data.detector import Detector
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Pixels, Window
 from skellamctl.data.layout import Layout
@@ -22,6 +21,7 @@ from skellamctl.execution.held_out import Loss
 from skellamctl.execution.input.acquisition import pass_windows, read_values
 from skellamctl.execution.scoring import Scaled
 from skellamctl.execution.simulation import Dose, Simulation
+from skellamctl.noise.model import NoiseModel
 from skellamctl.runtime.tiling import extent_of, within
 from skellamctl.statistics import held_out
 
@@ -69,7 +69,7 @@ class Thinning:
         return " ".join(steps[-_MOST_STEPS:])
 
     def simulation(self, pixels: Pixels, layout: Layout) -> Simulation:
-        return Simulation(pixels, layout, Dose(thin=self.share), Detector(), self.seed)
+        return Simulation(pixels, layout, Dose(thin=self.share), NoiseModel(), self.seed)
 
 
 def steps_from(reference: Pixels, text: str | None) -> list[Thinning]:

@@ -1,6 +1,6 @@
 """Makes an estimator for colour mosaics of any estimator for planes.
 
-Each of the four sites is an image of half the size, and is estimated alone. But colours change
+Each site of its cell is a smaller image, and is estimated alone. But colours change
 more slowly than brightness does. So those estimates, smoothed, give each pixel's share of the
 light; with that as its exposure, the whole mosaic is one grey image at full resolution.
 """
@@ -22,12 +22,11 @@ from skellamctl.methods.interface import (
     Settings,
 )
 from skellamctl.noise import exposure
-from skellamctl.noise.mosaic import SITES
+from skellamctl.noise.mosaic import sites
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
-_COLOUR_LEVELS = 2  # Colours are smoothed over 7x7 pixels.
 _FLUX_LEVELS = 3
 _LEAST_LIGHT = 0.05  # Photons: in the black, all colours count alike.
 _GREY_SHARE = 0.7  # Of the result. The two estimates err differently, so a blend beats either.
@@ -43,14 +42,20 @@ def _part(observation: Observation, site: Window) -> Observation:
     return replace(observation, **maps)
 
 
-def _shares(rate: np.ndarray) -> np.ndarray:
+def _colour_levels(period: int) -> int:
+    """Of the mean that smooths colours, over two cells each way."""
+    return (period - 1).bit_length() + 1
+
+
+def _shares(rate: np.ndarray, period: int) -> np.ndarray:
     """Each pixel's colour, over the brightest colour at its place."""
     own, brightest = np.empty_like(rate), np.zeros_like(rate)
-    for site in SITES:
+    levels = _colour_levels(period)
+    for site in sites(period):
         seen = np.zeros_like(rate)
         seen[site] = 1
-        light = local_mean(np.maximum(rate, 0) * seen, _COLOUR_LEVELS)
-        colour = light / local_mean(seen, _COLOUR_LEVELS) + _LEAST_LIGHT
+        light = local_mean(np.maximum(rate, 0) * seen, levels)
+        colour = light / local_mean(seen, levels) + _LEAST_LIGHT
         own[site], brightest = colour[site], np.maximum(brightest, colour)
     return own / brightest
 
@@ -58,43 +63,50 @@ def _shares(rate: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class _Mosaic:
     plane: Estimator
+    period: int
     shared: bool
 
     def __call__(self, observation: Observation, workspace: Workspace) -> Estimate:
         apart = np.empty_like(observation.counts)
-        for site in SITES:
+        for site in sites(self.period):
             apart[site] = self.plane(_part(observation, site), workspace).rate
         if not self.shared:
             return Estimate(apart)
-        shares = _shares(apart)
+        shares = _shares(apart, self.period)
         weight = shares if observation.weight is None else shares * observation.weight
         grey = shares * self.plane(replace(observation, weight=weight), workspace).rate
         change = np.float32(_GREY_SHARE) * (grey - apart)
-        for site in SITES:  # Each colour keeps its own flux.
+        for site in sites(self.period):  # Each colour keeps its own flux.
             change[site] -= local_mean(np.ascontiguousarray(change[site]), _FLUX_LEVELS)
         return Estimate(np.maximum(apart + change, np.minimum(apart, 0)))
 
 
-def fit(fit_plane: Fit, sample: Sample, settings: Settings, shared: bool) -> Fitted:
+def fit(fit_plane: Fit, sample: Sample, settings: Settings, period: int, shared: bool) -> Fitted:
     """Unless the sites are `shared`, each is left to itself."""
     parts = [
-        Patch.of(_part(patch.observation, site), patch.weight) for patch in sample for site in SITES
+        Patch.of(_part(patch.observation, site), patch.weight)
+        for patch in sample
+        for site in sites(period)
     ]
-    plane = fit_plane(parts, replace(settings, shape=tuple(-(-n // 2) for n in settings.shape)))
+    plane = fit_plane(
+        parts, replace(settings, shape=tuple(-(-n // period) for n in settings.shape))
+    )
     own, evening = plane.footprint, max(exposure.pilot_reach(2, False))
     again = [
-        shared * (reach + evening + 2**_COLOUR_LEVELS + 2 * 2**_FLUX_LEVELS) for reach in own.reach
+        shared * (reach + evening + 2 ** _colour_levels(period) + period * 2**_FLUX_LEVELS)
+        for reach in own.reach
     ]
     footprint = Footprint(
         tuple(
-            2 * (reach + evening) + 1 + more for reach, more in zip(own.reach, again, strict=True)
+            period * (reach + evening + 1) - 1 + more
+            for reach, more in zip(own.reach, again, strict=True)
         ),
-        tuple(2 * grid for grid in own.grid),
+        tuple(period * grid for grid in own.grid),
         own.margin,
     )
     return replace(
         plane,
-        apply=_Mosaic(plane.apply, shared),
+        apply=_Mosaic(plane.apply, period, shared),
         footprint=footprint,
         bytes_per_pixel=plane.bytes_per_pixel + _BYTES,
         bytes_per_thread=max(plane.bytes_per_thread, shared * exposure.BYTES_PER_THREAD),

@@ -1,17 +1,55 @@
-"""Colour mosaics, in which each pixel of a 2x2 cell lies behind a filter of its own."""
+"""Colour mosaics, in which each pixel of a square cell lies behind a filter of its own."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from skellamctl.data.image import Window
 
-SITES: tuple[Window, ...] = tuple(
-    (slice(y, None, 2), slice(x, None, 2)) for y in (0, 1) for x in (0, 1)
-)
+PERIODS = (2, 4, 6)  # Bayer's, quad Bayer's and X-Trans's.
+_CYCLE = math.lcm(*PERIODS)
+_SIDE = 8 * _CYCLE
+_BESIDE = np.array([-5, -4, -3, 3, 4, 5])  # Frequencies clear of a peak under Hann's window.
+# A peak's power over that beside it. Noise gives the first once in ten thousand times; the second
+# is that of a pattern a tenth as strong as the noise, in _SIDE x _SIDE pixels.
+_PEAK = 50.0
 
 
-def sites(mosaic: bool) -> tuple[Window, ...]:
-    """The parts of a plane in which neighbours see the same colour."""
-    return SITES if mosaic else ((),)
+def sites(period: int) -> tuple[Window, ...]:
+    """The parts of a plane in which neighbours see the same colour. Period 0 is no mosaic."""
+    steps = [slice(first, None, period) for first in range(period)]
+    return tuple((y, x) for y in steps for x in steps) or ((),)
 
 
 def pattern_from(pattern: str, top: int, left: int) -> str:
-    """The colours of the 2x2 pixels that begin there."""
-    return "".join(pattern[(top + y) % 2 * 2 + (left + x) % 2] for y in (0, 1) for x in (0, 1))
+    """The colours of the cell that begins there."""
+    cell = np.array([*pattern]).reshape(math.isqrt(len(pattern)), -1)
+    return "".join(np.roll(cell, (-top, -left), (0, 1)).ravel())
+
+
+def find_period(patches: Sequence[np.ndarray]) -> int:
+    """That of the mosaic which these planes show, or 0.
+
+    A filter array repeats exactly with the pixels, both down and across. So it makes sharp peaks
+    at its harmonics, where stripes and edges make ridges.
+    """
+    contrasts = []
+    for patch in patches:
+        rows, columns = (min(extent // _CYCLE * _CYCLE, _SIDE) for extent in patch.shape)
+        part = patch[:rows, :columns].astype(float)
+        if min(rows, columns) < 2 * _CYCLE or np.isnan(part).mean() > 0.1:
+            continue
+        part = np.nan_to_num(part - np.nanmean(part)) * np.outer(*map(np.hanning, part.shape))
+        power = np.square(abs(np.fft.fft2(part / (abs(part).max() or 1))))
+        y, x = (np.arange(_CYCLE) * extent // _CYCLE for extent in part.shape)
+        above = power[(y[:, None] + _BESIDE) % rows][..., x].mean(1)
+        beside = power[y][:, (x[:, None] + _BESIDE) % columns].mean(2)
+        contrasts.append(power[np.ix_(y, x)] / (np.maximum(above, beside) + 1e-6))
+    if not contrasts:
+        return 0
+    contrast = np.median(contrasts, 0)
+    contrast[0, 0] = 0
+    down, across = np.nonzero(contrast > _PEAK)
+    period = _CYCLE // math.gcd(_CYCLE, *down, *across)
+    return period if period in PERIODS and down.any() and across.any() else 0

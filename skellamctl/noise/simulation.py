@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skellamctl.data.detector import Detector
+from skellamctl.noise.model import NoiseModel
 
 
 def scale_for_snr(snr_db: float, total: float, energy: float) -> float:
@@ -10,15 +10,9 @@ def scale_for_snr(snr_db: float, total: float, energy: float) -> float:
     return 10 ** (snr_db / 10) * total / energy
 
 
-def expose(intensity: np.ndarray, detector: Detector, rng: np.random.Generator) -> np.ndarray:
+def expose(intensity: np.ndarray, detector: NoiseModel, rng: np.random.Generator) -> np.ndarray:
     """Whole-number pixel values, never clipped."""
-    counts = rng.poisson(intensity)
-    if (detector.gain, detector.offset, detector.read_noise) == (1, 0, 0):
-        return counts
-    values = detector.gain * counts + detector.offset
-    if detector.read_noise:
-        values = values + rng.normal(0, detector.read_noise, counts.shape)
-    return np.rint(values).astype(np.int64)
+    return np.rint(detector.sample(intensity, rng)).astype(np.int64)
 
 
 def thin(counts: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:

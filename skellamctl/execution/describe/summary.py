@@ -5,21 +5,21 @@ from collections.abc import Sequence
 from typing import Any
 
 from skellamctl.core.metrics import decibels
-from skellamctl.data.detector import per_channel
 from skellamctl.execution.describe.error import RISK_METHOD, ErrorEstimate
 from skellamctl.execution.describe.totals import Totals
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
-from skellamctl.noise.calibration.fitting import DetectorFit
+from skellamctl.noise.measuring.fitting import NoiseFit
+from skellamctl.noise.model import per_channel
 
 
-def of_noise(data: Acquisition, noise: Sequence[DetectorFit]) -> dict[str, Any]:
+def of_noise(data: Acquisition, noise: Sequence[NoiseFit]) -> dict[str, Any]:
     """The calibration, and each kind of warning once, however many channels raise it."""
     kinds: dict[str, str] = {}
     for fit in noise:
-        for text in fit.cautions:
+        for text in fit.warnings:
             kinds.setdefault("".join(filter(str.isalpha, text.partition(":")[0])), text)
-    detectors = [fit.detector for fit in noise]
+    detectors = [fit.model for fit in noise]
     sources = {detector.source for detector in detectors}
     return {
         "warnings": [*data.flaws.notes, *kinds.values()],

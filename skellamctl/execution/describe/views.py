@@ -22,8 +22,7 @@ from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.observing import observe
-from skellamctl.execution.inspect.calibration import with_points
-from skellamctl.noise.calibration.fitting import DetectorFit
+from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import extent_of
 
@@ -97,10 +96,10 @@ def middle(layout: Layout, read: Reader) -> np.ndarray:
     return binned(read, layout, window, 1)
 
 
-def noise_lines(data: Acquisition, detector_fits: Sequence[DetectorFit]) -> list[NoiseLine]:
+def noise_lines(detector_fits: Sequence[NoiseFit]) -> list[NoiseLine]:
     return [
-        NoiseLine(points.mean, points.variance, fit.detector.variance_at(points.mean))
-        for fit in with_points(data, detector_fits[:_MOST_LINES])
+        NoiseLine(points.mean, points.variance, np.asarray(fit.model.variance(points.mean)))
+        for fit in detector_fits[:_MOST_LINES]
         if (points := fit.points) is not None
     ]
 
@@ -171,5 +170,5 @@ def denoising_view(run: Estimation, pixels: Pixels, threshold: float | None) -> 
         view,
         film=film(layout, shown, result),
         histogram=residuals.histogram(),
-        noise_lines=noise_lines(data, plan.detector_fits),
+        noise_lines=noise_lines(plan.detector_fits),
     )

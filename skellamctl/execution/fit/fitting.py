@@ -12,7 +12,7 @@ from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.methods import mosaic
 from skellamctl.methods.interface import Fitted, Settings
 from skellamctl.methods.registry import find_method, prior_exponent
-from skellamctl.noise.calibration.fitting import DetectorFit
+from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
@@ -39,7 +39,9 @@ def _fit(
     sample = plan.sample(data, region)
     settings = replace(settings, correlation=sample[0].observation.correlation)
     if data.flaws.mosaic:
-        return mosaic.fit(plan.method.fit, sample, settings, shared=not plan.method.frozen)
+        return mosaic.fit(
+            plan.method.fit, sample, settings, data.flaws.mosaic, not plan.method.frozen
+        )
     return plan.method.fit(sample, settings)
 
 
@@ -54,7 +56,7 @@ def _fitted(data: Acquisition, options: Config, plan: Plan, workspace: Workspace
 
 
 def make_plan(
-    data: Acquisition, options: Config, detector_fits: list[DetectorFit], workspace: Workspace
+    data: Acquisition, options: Config, detector_fits: list[NoiseFit], workspace: Workspace
 ) -> Plan:
     choices, method = axes.smoothing_choices(data.layout, options), find_method(options.method)
     apart = Plan(method, choices[0], detector_fits, device=options.device or CPU)

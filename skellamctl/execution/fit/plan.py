@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 
-from skellamctl.data.detector import Detector
 from skellamctl.data.image import Window
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition
@@ -11,7 +10,8 @@ from skellamctl.execution.input.observing import observe
 from skellamctl.methods.interface import Fitted, Patch
 from skellamctl.methods.registry import Method
 from skellamctl.noise import exposure
-from skellamctl.noise.calibration.fitting import DetectorFit
+from skellamctl.noise.measuring.fitting import NoiseFit
+from skellamctl.noise.model import NoiseModel
 from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.tiling import Footprint
 
@@ -27,15 +27,15 @@ _UNCERTAINTY_REACH = 7
 class Plan:
     method: Method
     along: tuple[int, ...]
-    detector_fits: list[DetectorFit]  # One for each channel.
+    detector_fits: list[NoiseFit]  # One for each channel.
     fixed: tuple[int, ...] = ()  # There is one fit for each index along these axes.
     fits: dict[tuple[int, ...], Fitted] = field(default_factory=dict)
     strength: float = 1.0  # The share of the noise that `fits` take away.
     device: str = CPU  # Where it is applied. A fit's patches are too small to gain by another.
 
     @property
-    def detectors(self) -> list[Detector]:
-        return [fit.detector for fit in self.detector_fits]
+    def detectors(self) -> list[NoiseModel]:
+        return [fit.model for fit in self.detector_fits]
 
     def fit_at(self, window: Window) -> Fitted:
         return self.fits[tuple(window[axis].start for axis in self.fixed)]

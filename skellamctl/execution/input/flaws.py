@@ -4,30 +4,33 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skellamctl.data.detector import Detector
 from skellamctl.data.image import Window, whole
 from skellamctl.data.layout import Layout, smoothing_view
 from skellamctl.noise.flaws import markers, spikes
 from skellamctl.noise.flaws.markers import Markers
-from skellamctl.noise.mosaic import sites
+from skellamctl.noise.model import NoiseModel
+from skellamctl.noise.mosaic import PERIODS, sites
 
-MOST_REACH = markers.REACH + 2 * spikes.REACH
+PILOT_LEVELS = 2  # Of the local mean at which a bent curve of variance is read.
+PILOT_REACH = max(PERIODS) * (2**PILOT_LEVELS - 1)
+MOST_REACH = markers.REACH + max(PERIODS) * spikes.REACH + PILOT_REACH
 
 
 @dataclass(frozen=True)
 class Flaws:
     markers: Markers = field(default_factory=Markers)
     keeps_saturated: bool = False  # Saturated pixels inform their neighbours, and stay as they are.
-    despiked: tuple[Detector, ...] = ()  # If spikes are removed: each channel's detector.
+    despiked: tuple[NoiseModel, ...] = ()  # If spikes are removed: each channel's detector.
     fill: bool = False  # Whatever has no measurement gets an estimate.
-    mosaic: bool = False  # Each pixel of a 2x2 cell sees a colour of its own.
+    mosaic: int = 0  # The side of a cell in which each pixel sees a colour of its own.
+    uneven: bool = False  # The noise is more than a line, and so comes as weights.
     notes: tuple[str, ...] = ()
 
     @property
     def reach(self) -> int:
         """Within a plane. So near the edge of a window, the flaws found are not the image's."""
-        despiking = bool(self.despiked) * spikes.REACH * (1 + self.mosaic)
-        return self.markers.leave_gaps * markers.REACH + despiking
+        despiking = bool(self.despiked) * spikes.REACH * (self.mosaic or 1)
+        return self.markers.leave_gaps * markers.REACH + despiking + self.uneven * PILOT_REACH
 
     def spikes_in(self, values: np.ndarray, layout: Layout, window: Window) -> np.ndarray:
         """`values` fill `window`, with NaN where missing."""

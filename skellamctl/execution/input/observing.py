@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skellamctl.core.correlation import WHITE, Correlation
-from skellamctl.data.detector import Detector
+from skellamctl.core.haar import local_mean
 from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window
+from skellamctl.data.image import Window, whole
 from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.execution.input.flaws import PILOT_LEVELS
+from skellamctl.noise.model import NoiseModel
+from skellamctl.noise.mosaic import sites
 from skellamctl.noise.observation import Level, Observation
+from skellamctl.runtime.tiling import within
 
 _MOST_PHOTONS = 1e13  # Squares of block sums must stay within single precision.
 
@@ -34,7 +38,7 @@ class Units:
         return ((values - np.asarray(self.offset, float)) / self.scale).astype(np.float32)
 
 
-def _constants(detector: Detector, whole_numbers: bool) -> tuple[float, float, float]:
+def _constants(detector: NoiseModel, whole_numbers: bool) -> tuple[float, float, float]:
     # Rounding to whole numbers is itself noise, unless each photon is a whole number of steps.
     # A measured calibration includes it already.
     stated = detector.source in ("flag", "record")
@@ -44,20 +48,69 @@ def _constants(detector: Detector, whole_numbers: bool) -> tuple[float, float, f
 
 
 def _detectors_in(
-    data: Acquisition, detectors: Sequence[Detector], window: Window
-) -> list[Detector]:
+    data: Acquisition, detectors: Sequence[NoiseModel], window: Window
+) -> list[NoiseModel]:
     """One for each channel; or just one if they share it, as a spectrum's thousands do."""
     own = [detectors[number] for number in data.layout.channel_numbers(window).ravel().tolist()]
     return own[:1] if len({*map(id, own)}) == 1 else own
 
 
-def correlation_of(
-    data: Acquisition, detectors: Sequence[Detector], along: tuple[int, ...], window: Window
-) -> Correlation:
-    if data.layout.names(along[-2:]) != "YX":
-        return WHITE
-    own = [detector.correlation for detector in _detectors_in(data, detectors, window)]
-    return Correlation.of_neighbours(*np.mean(own, axis=0).tolist())
+def _correlation(models: Sequence[NoiseModel]) -> Correlation:
+    if len({model.correlation for model in models}) == 1:
+        return models[0].correlation
+    return Correlation.of_bands(sum(model.correlation.table for model in models))
+
+
+def _pilot(data: Acquisition, values: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    """Each plane's local mean, in the image's axes."""
+    layout, mean = data.layout, np.empty(values.shape, np.float32)
+    present = np.ones(values.shape, np.float32) if weight is None else np.float32(1) * (weight > 0)
+    known = np.where(present > 0, values, 0).astype(np.float32)
+    for region in layout.regions(layout.others(layout.plane), whole(values.shape)):
+        for site in sites(data.flaws.mosaic):
+            own, seen, out = (
+                smoothing_view(a[region], layout.plane)[site] for a in (known, present, mean)
+            )
+            if own.size:
+                sums = [local_mean(np.ascontiguousarray(a), PILOT_LEVELS) for a in (own, seen)]
+                out[...] = sums[0] / np.maximum(sums[1], 1e-6)
+    return mean
+
+
+def _precision(
+    data: Acquisition,
+    models: Sequence[NoiseModel],
+    window: Window,
+    read: tuple[np.ndarray, np.ndarray | None],
+) -> np.ndarray:
+    """Each pixel's line over its variance, as a share of the most that its model gives."""
+    layout, shape = data.layout, read[0].shape
+    bent = any(model.curve is not None for model in models)
+    mean, precision = _pilot(data, *read) if bent else np.zeros(shape), np.empty(shape, np.float32)
+    parts = layout.regions(layout.channel_axes if len(models) > 1 else (), window)
+    for part, model in zip(parts, models, strict=True):
+        model, place = model.for_shape(layout.shape), within(part, window)
+        precision[place] = model.least_factor / model.factor(mean[place], part)
+    return precision
+
+
+def _weighted(
+    seen: Observation, units: Units, precision: np.ndarray, least: Level
+) -> tuple[Observation, Units]:
+    """Noisier pixels as less exposed ones: ``k z`` is like a count if z has variance mean / k."""
+    factor = precision / np.asarray(least, np.float32)
+    has_floor = np.any(seen.floor) or seen.typical_floor is not None
+    seen = replace(
+        seen,
+        counts=seen.counts * factor,
+        weight=precision if seen.weight is None else seen.weight * precision,
+        read_variance=np.asarray(seen.read_variance, np.float32) * factor
+        if np.any(seen.read_variance)
+        else 0.0,
+        background=seen.background * factor if np.any(seen.background) else 0.0,
+        typical_floor=float(np.mean(seen.floor) / np.mean(least)) if has_floor else None,
+    )
+    return seen, replace(units, scale=units.scale * least)
 
 
 def _with_background(
@@ -87,18 +140,18 @@ def _with_background(
 
 def observe(
     data: Acquisition,
-    detectors: Sequence[Detector],
+    detectors: Sequence[NoiseModel],
     along: tuple[int, ...],
     window: Window,
     read: tuple[np.ndarray, np.ndarray | None] | None = None,
 ) -> tuple[Observation, Units]:
     """A window, with only the axes `along`. `read` is ``data.read(window)``, if that is at hand."""
-    values, weight = read or data.read(window)
+    values, weight = read = read or data.read(window)
+    models = _detectors_in(data, detectors, window)
     values = smoothing_view(values, along)
     weight = None if weight is None else smoothing_view(weight, along)
     rows = [
-        _constants(detector, whole_numbers=data.pixels.dtype.kind != "f")
-        for detector in _detectors_in(data, detectors, window)
+        _constants(detector, whole_numbers=data.pixels.dtype.kind != "f") for detector in models
     ]
     shape = (3, -1, *(1,) * (len(along) - 1))
     gain, offset, variance = rows[0] if len(set(rows)) == 1 else np.array(rows).T.reshape(shape)
@@ -112,7 +165,9 @@ def observe(
         values.astype(np.float32, order="C", copy=False),
         weight,
         variance,
-        correlation=correlation_of(data, detectors, along, window),
+        correlation=_correlation(models) if along[-2:] == data.layout.plane else WHITE,
+        tail=float(np.mean([model.tail for model in models])),
+        lag=max(model.lags[along[0]] if model.lags else 0 for model in models),
         colour=data.layout.channel_numbers(window).size > 1,
     )
     if data.read_variance is not None:
@@ -124,6 +179,11 @@ def observe(
         )
     # A dark frame's pattern is gone; its level is the output's offset.
     units = Units(gain / data.full_exposure, offset + data.dark_level)
-    if data.background is None:
+    if data.background is not None:
+        observation, units = _with_background(data, along, window, observation, units)
+    if all(model.for_shape(data.layout.shape).is_even for model in models):
         return observation, units
-    return _with_background(data, along, window, observation, units)
+    leasts = [model.for_shape(data.layout.shape).least_factor for model in models]
+    least = leasts[0] if len(leasts) == 1 else np.reshape(leasts, shape[1:])
+    precision = smoothing_view(_precision(data, models, window, read), along)
+    return _weighted(observation, units, np.ascontiguousarray(precision), least)

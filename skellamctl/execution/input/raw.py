@@ -6,12 +6,12 @@ from functools import reduce
 
 import numpy as np
 
-from skellamctl.data.detector import Detector
 from skellamctl.data.image import Window
 from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.config import Config
 from skellamctl.execution.input.acquisition import Acquisition, read_values
 from skellamctl.execution.input.observing import observe
+from skellamctl.noise.model import NoiseModel
 from skellamctl.statistics.regions import Raw
 
 
@@ -33,7 +33,7 @@ def _added(first: Raw, second: Raw) -> Raw:
 @dataclass(frozen=True)
 class RawReader:
     data: Acquisition
-    detectors: Sequence[Detector]
+    detectors: Sequence[NoiseModel]
     along: tuple[int, ...]  # A plane's axes, perhaps after Z.
     config: Config
 

@@ -6,29 +6,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.data.detector import Detector, DetectorOptions
+from skellamctl.data.detector import DetectorOptions
 from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window, load
+from skellamctl.data.image import Window
 from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.config import Config
 from skellamctl.execution.fit.axes import smoothing_choices
 from skellamctl.execution.input import sampling
-from skellamctl.execution.input.acquisition import Acquisition, read_values
+from skellamctl.execution.input.acquisition import Acquisition, Overlay, read_values
 from skellamctl.execution.input.flaws import Flaws
-from skellamctl.execution.inspect import calibration, sensor, striping
+from skellamctl.execution.inspect import sensor, striping
+from skellamctl.execution.inspect.measuring import Channel, measure_channels
 from skellamctl.methods.registry import find_method
-from skellamctl.noise.calibration.fitting import DetectorFit
+from skellamctl.noise.flaws.clipping import value_of_zeros
 from skellamctl.noise.flaws.markers import Markers, find_markers
 from skellamctl.noise.flaws.spikes import count_lone_spikes
-from skellamctl.noise.mosaic import sites
+from skellamctl.noise.measuring.fitting import NoiseFit
+from skellamctl.noise.model import NoiseModel
+from skellamctl.noise.mosaic import find_period, sites
 
 _SURVEY = sampling.Budget(2**20, 256)
 _MOST_WINDOWS = 32  # However small the planes are.
 _CORNER = 64
 _HINT_SURVEY = sampling.Budget(2**16, 128)
 _MANY_SPIKES, _FEWEST_SPIKES = 1e-4, 5  # As a share of the pixels, and in number.
-_RAW = 0.1  # Correlation between neighbours.
+_RAW = 0.2  # Correlation between neighbours.
 _MOSTLY = 0.5
+_MOST_COLOURS = 4
 
 
 def _surveyed(data: Acquisition) -> list[Window]:
@@ -60,21 +64,6 @@ def _markers_of(data: Acquisition) -> Markers:
     return find_markers(patches)
 
 
-def _possible(markers: Markers, detectors: Sequence[Detector]) -> Markers:
-    """Without the values that one of these detectors gives in the dark."""
-
-    def is_dark(value: float, detector: Detector) -> bool:
-        if detector.source == "counts":
-            return value == 0
-        if detector.source == "fit":  # Its offset and read noise may stand for each other.
-            return value == detector.offset and detector.read_noise < detector.gain
-        return abs(value - detector.offset) <= 4 * detector.read_noise
-
-    values = tuple(v for v in markers.values if not any(is_dark(v, d) for d in detectors))
-    low = any(value <= 0 for value in values)
-    return replace(markers, values=values, rim=markers.rim if low else -math.inf)
-
-
 def _saturation_note(markers: Markers) -> tuple[str, ...]:
     share, ceiling = markers.saturated, markers.ceiling
     note = f"{share:.2%} of pixels are saturated at {ceiling:g}; values there are too low"
@@ -83,8 +72,9 @@ def _saturation_note(markers: Markers) -> tuple[str, ...]:
 
 def _marker_notes(flaws: Flaws) -> list[str]:
     markers, notes = flaws.markers, [*_saturation_note(flaws.markers)]
-    if markers.leave_gaps:
-        values = " or ".join(f"{v:.10g}" for v in (*markers.values, *[0] * markers.zero_regions))
+    if markers.were_seen:
+        named = [f"{v:.10g}" for v in (*markers.values, *[0] * markers.zero_regions)]
+        values = " or ".join(named + [f"up to {markers.stray:.10g}"] * (markers.stray > -math.inf))
         fate = "get an estimate" if flaws.fill else "are left as they are; --fill estimates them"
         notes.append(f"not data: pixels of {values} are fill or mark gaps, and {fate}")
     return notes
@@ -92,7 +82,7 @@ def _marker_notes(flaws: Flaws) -> list[str]:
 
 def marked(data: Acquisition, cfa: str | None = None) -> Acquisition:
     """`data` with only what is to be kept out of a calibration."""
-    flaws = Flaws(_markers_of(data), mosaic=bool(cfa))
+    flaws = Flaws(_markers_of(data), mosaic=math.isqrt(len(cfa or "")))
     return replace(data, flaws=replace(flaws, notes=_saturation_note(flaws.markers)))
 
 
@@ -108,7 +98,7 @@ def _with_quality(data: Acquisition, fill: bool) -> tuple[Acquisition, list[str]
     return data, [f"quality extension: it flags {share:.2%} of the pixels, which {fate}"]
 
 
-def _spike_hint(data: Acquisition, detectors: Sequence[Detector]) -> list[str]:
+def _spike_hint(data: Acquisition, detectors: Sequence[NoiseModel]) -> list[str]:
     layout, spikes, pixels = data.layout, 0, 0
     for window, _ in sampling.choose(data, layout.photons, layout.plane, _HINT_SURVEY, False)[:4]:
         detector = detectors[layout.channel_numbers(window).item()]
@@ -124,20 +114,26 @@ def _spike_hint(data: Acquisition, detectors: Sequence[Detector]) -> list[str]:
     ]
 
 
-def _with_noisy_pixels(
-    data: Acquisition, fits: list[DetectorFit], stated: DetectorOptions | None
-) -> tuple[Acquisition, list[DetectorFit]]:
-    """They lift the noise that is measured, which hides some. So, if `stated`, measure again."""
-    if any(max(fit.detector.correlation) >= _RAW for fit in fits):
-        return data, fits
-    data = sensor.with_noisy_pixels(data, [fit.detector for fit in fits])
-    if data.read_variance is None or stated is None:
-        return data, fits
-    quiet = replace(
-        data, defects=replace(data.read_variance, pixels=load(data.read_variance.pixels) > 0)
-    )
-    fits = calibration.calibrate_channels(quiet, stated)
-    return sensor.with_noisy_pixels(data, [fit.detector for fit in fits]), fits
+def _with_zeros_unclipped(data: Acquisition) -> Acquisition:
+    """With what the zeros stand for, in each channel whose read noise was cut off there."""
+    layout = data.layout
+    if layout.channel_count > _MOST_COLOURS or layout.alpha:
+        return data
+    shape = [n if axis in layout.channel_axes else 1 for axis, n in enumerate(layout.shape)]
+    channels = (Channel(data, region) for region in layout.regions(layout.channel_axes))
+    below = np.array([value_of_zeros(c.sample) for c in channels], np.float32).reshape(shape)
+    return replace(data, clipped=Overlay(below, tuple(range(below.ndim)))) if below.any() else data
+
+
+def _period(data: Acquisition, config: Config) -> int:
+    """Of the colour mosaic that the image is said to be, or shows itself to be; 0 if none."""
+    layout = data.layout
+    if config.cfa:
+        _check_mosaic(data)
+        return math.isqrt(len(config.cfa))
+    if len(layout.plane) < 2 or layout.channel_count > 1 or config.along is not None:
+        return 0
+    return find_period(Channel(data, layout.photons).sample[:3])
 
 
 def _check_mosaic(data: Acquisition) -> None:
@@ -148,57 +144,75 @@ def _check_mosaic(data: Acquisition) -> None:
         raise SkellamError("it is too narrow to be a colour mosaic; leave out --cfa")
 
 
+def _measured(
+    data: Acquisition, config: Config, stated: DetectorOptions
+) -> tuple[Acquisition, list[NoiseFit]]:
+    """A few planes along an unnamed axis are colours, if their noise differs."""
+    layout, axis = data.layout, data.layout.axes.find("Q")
+    pooled = layout.spectral_axis in smoothing_choices(layout, config)[-1]
+    fits = measure_channels(data, stated, pooled)
+    few = layout.stack_axes == (axis,) and layout.shape[axis] <= _MOST_COLOURS
+    if (
+        few
+        and not layout.channel_axes
+        and config.along is None
+        and fits[0].model.levels is not None
+    ):
+        data = replace(data, layout=replace(layout, axes=layout.axes.replace("Q", "C", 1)))
+        fits = measure_channels(data, stated)
+    return data, fits
+
+
 def inspect(
-    data: Acquisition, options: Config, known: list[DetectorFit] | None = None
-) -> tuple[Acquisition, list[DetectorFit]]:
-    """`data` with its flaws, and each channel's detector unless that is `known`."""
-    if options.cfa:
-        _check_mosaic(data)
-    data, stated, notes = sensor.with_maps(data, options.detector)
-    data, flagged = _with_quality(data, options.fill)
-    flaws = Flaws(_markers_of(data), fill=options.fill, mosaic=bool(options.cfa))
-    data = replace(data, flaws=flaws)
-    if options.destripe:
+    data: Acquisition, config: Config, known: list[NoiseFit] | None = None
+) -> tuple[Acquisition, list[NoiseFit]]:
+    """`data` with its flaws, and each channel's noise unless that is `known`."""
+    data, stated, notes = sensor.with_maps(data, config.detector)
+    data, flagged = _with_quality(data, config.fill)
+    period, frozen = data.flaws.mosaic, find_method(config.method).frozen
+    data = replace(data, flaws=Flaws(_markers_of(data), fill=config.fill))
+    # The paper's methods are defined for a stated detector and for counts, whatever their flaws.
+    defined = frozen and stated.gain is not None
+    if known is None and (config.cfa or not defined):
+        period = _period(data, config)
+    data = replace(data, flaws=replace(data.flaws, mosaic=period))
+    if config.destripe:
         data = striping.destriped(data)
-    if known is None and stated.gain is None and options.along is None:
-        data = calibration.with_planes_as_channels(data, stated)
-    pooled = data.layout.spectral_axis in smoothing_choices(data.layout, options)[-1]
-    fits = known or calibration.calibrate_channels(data, stated, pooled)
-    detectors = [fit.detector for fit in fits]
-    counting = all(detector.source == "counts" for detector in detectors)
-    if options.despike:
-        if known is None and not counting:  # Many spikes lift the noise that is measured.
-            trial = replace(data, flaws=replace(flaws, despiked=tuple(detectors)))
-            fits = calibration.calibrate_channels(trial, stated, pooled)
-            detectors = [fit.detector for fit in fits]
-        flaws = replace(flaws, despiked=tuple(detectors))
-    # The paper's methods are defined for counts and for a stated detector, saturated or not.
-    defined = find_method(options.method).frozen and (counting or stated.gain is not None)
+    if data.flaws.markers.ends_at_zero and not defined and stated.read_noise != 0:
+        data = _with_zeros_unclipped(data)
+
+    data, fits = _measured(data, config, stated) if known is None else (data, known)
+
+    models, flaws = [fit.model for fit in fits], data.flaws
+    counting = all(model.source == "counts" for model in models)
+    defined |= frozen and counting
+    markers = flaws.markers.beyond(models) if data.dark is None else flaws.markers
+    unseen = math.prod(data.layout.shape) > _SURVEY.pixels and not frozen and data.dark is None
     flaws = replace(
         flaws,
-        markers=_possible(flaws.markers, detectors) if data.dark is None else flaws.markers,
+        markers=markers.with_floor(models) if unseen else markers,
         keeps_saturated=bool(flaws.markers.saturated) and not defined and data.exposure is None,
+        despiked=tuple(models) if config.despike else (),
+        uneven=not all(model.is_even for model in models),
     )
     data = replace(data, flaws=flaws)
-    if flaws.markers.ends_at_zero and not counting and not defined and stated.read_noise != 0:
-        data = calibration.with_zeros_unclipped(data, fits)
+    notes += [*flagged, *_marker_notes(flaws)]
     if data.clipped is not None:
-        fits = known or calibration.calibrate_channels(data, stated, pooled)
-        detectors = [fit.detector for fit in fits]
         notes.append(
             "clipped at zero: the noise is cut off there, so the dark is corrected downwards; "
             "if zero means no photons, give --read-noise 0"
         )
-    if not counting and not defined and data.read_variance is None:
-        data, fits = _with_noisy_pixels(data, fits, None if known else stated)
-        detectors = [fit.detector for fit in fits]
-    notes += [*flagged, *_marker_notes(flaws)]
     # These are a camera's flaws, and only its raw frames show them pixel by pixel.
-    raw = all(max(detector.correlation) < _RAW for detector in detectors)
-    raw = raw and data.background is None  # Its own detail would pass for them.
-    if raw and not counting and all(fit.holds for fit in fits):
-        if not options.despike and data.read_variance is None:
-            notes += _spike_hint(data, detectors)
-        if not options.destripe:
-            notes += striping.hint(data, detectors)
+    if not counting and all(max(model.correlation.neighbours) < _RAW for model in models):
+        if not defined and data.read_variance is None:
+            data = sensor.with_noisy_pixels(data, models)
+        if data.background is None and all(fit.holds for fit in fits):
+            if not config.despike and data.read_variance is None:
+                notes += _spike_hint(data, models)
+            if not config.destripe:
+                notes += striping.hint(data, models)
+    elif frozen and not counting:
+        notes.append(
+            "noise is correlated between neighbours, which this method ignores; use method auto"
+        )
     return replace(data, flaws=replace(flaws, notes=tuple(notes))), fits

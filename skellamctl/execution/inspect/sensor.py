@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.data.detector import Detector, DetectorOptions, SensorMaps
+from skellamctl.data.detector import DetectorOptions, SensorMaps
 from skellamctl.data.image import Shape, Window
 from skellamctl.data.layout import Layout, smoothing_view
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.noise.flaws import pixels
+from skellamctl.noise.model import NoiseModel
 from skellamctl.runtime.tiling import windows
 
 _MOST_FRAMES = 48  # Of a movie: they show a pixel of twice the usual variance.
@@ -43,7 +44,7 @@ def _moments(acquisitions: Sequence[Acquisition]) -> tuple[np.ndarray, np.ndarra
 
 
 def measure_maps(
-    lights: Sequence[Acquisition], dark: Acquisition, detectors: Sequence[Detector]
+    lights: Sequence[Acquisition], dark: Acquisition, detectors: Sequence[NoiseModel]
 ) -> SensorMaps | None:
     """None if the darks are too few, or the pixels are all alike."""
     layout, shape = dark.layout, _frame_shape(dark.layout)
@@ -105,7 +106,7 @@ def with_maps(
     return data, stated, []
 
 
-def with_noisy_pixels(data: Acquisition, detectors: Sequence[Detector]) -> Acquisition:
+def with_noisy_pixels(data: Acquisition, detectors: Sequence[NoiseModel]) -> Acquisition:
     """With a map of the pixels that a movie shows to be noisier than the rest, if it has many."""
     layout, axes = data.layout, _frame_axes(data.layout)
     time = max(layout.repeat_axes, key=lambda axis: layout.shape[axis], default=None)
@@ -119,7 +120,7 @@ def with_noisy_pixels(data: Acquisition, detectors: Sequence[Detector]) -> Acqui
     ]
     excess = np.zeros([n if a in axes else 1 for a, n in enumerate(layout.shape)], np.float32)
 
-    def measure(window: Window, detector: Detector) -> float:
+    def measure(window: Window, detector: NoiseModel) -> float:
         """The share of the window's noise that its noisy pixels add."""
         frames = smoothing_view(data.read_with_gaps(window), along)
         if min(frames.shape) < 2:
@@ -127,7 +128,7 @@ def with_noisy_pixels(data: Acquisition, detectors: Sequence[Detector]) -> Acqui
         found = pixels.excess_variance(frames, detector)
         place = tuple(part if axis in axes else slice(0, 1) for axis, part in enumerate(window))
         smoothing_view(excess[place], layout.plane)[...] = found
-        noise = np.nansum(np.maximum(detector.variance_at(frames[0]), 0))
+        noise = np.nansum(np.maximum(detector.variance(frames[0]), 0))
         return float(found.sum() / noise) if noise else 0.0
 
     wanted = False

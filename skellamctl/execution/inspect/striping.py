@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.data.detector import Detector
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Window
 from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition, Overlay, pass_windows
 from skellamctl.noise.flaws import stripes
+from skellamctl.noise.model import NoiseModel
 
 _NARROWEST_BAND = 8
 _HINT_SURVEY = sampling.Budget(2**16, 256)
 _VISIBLE = 0.02  # Of the noise's variance: smoothing lays such stripes bare.
-_ALTERNATING = 0.3  # The squared step from even to odd rows, over that variance; a mosaic has 0.7.
 
 
 def _band_means(data: Acquisition, region: Window) -> list[np.ndarray]:
@@ -41,7 +40,7 @@ def _band_means(data: Acquisition, region: Window) -> list[np.ndarray]:
 
 
 def destriped(data: Acquisition) -> Acquisition:
-    layout, step = data.layout, 1 + data.flaws.mosaic
+    layout, step = data.layout, data.flaws.mosaic or 1
     if len(layout.plane) < 2:
         raise SkellamError("a signal has no rows or columns; leave out --destripe")
     maps = [
@@ -59,21 +58,16 @@ def destriped(data: Acquisition) -> Acquisition:
     return replace(data, row_offsets=rows, column_offsets=columns)
 
 
-def hint(data: Acquisition, detectors: Sequence[Detector]) -> list[str]:
+def hint(data: Acquisition, detectors: Sequence[NoiseModel]) -> list[str]:
     layout = data.layout
     if len(layout.plane) < 2:
         return []
     window, _ = sampling.choose(data, layout.photons, layout.plane, _HINT_SURVEY, False)[0]
     detector = detectors[layout.channel_numbers(window).item()]
     for name, bands in zip(("rows", "columns"), _band_means(data, window), strict=True):
-        if variance := stripes.strength(bands[:: 1 + data.flaws.mosaic]):
-            noise = float(detector.variance_at(np.nanmedian(bands)))
-            if variance > _VISIBLE * noise:
-                step = np.nanmedian(bands[:-1:2] - bands[1::2])
-                if not data.flaws.mosaic and step**2 > _ALTERNATING * variance:
-                    return [
-                        f"stripes: {name} alternate; give --cfa for a mosaic, or else --destripe"
-                    ]
+        if variance := stripes.strength(bands[:: data.flaws.mosaic or 1]):
+            noise = float(detector.variance(np.nanmedian(bands)))
+            if variance > (_VISIBLE + 2 / len(bands)) * noise:
                 return [
                     f"stripes: {name} have offsets of about {variance**0.5:.2g}, which are kept; "
                     "--destripe removes them"

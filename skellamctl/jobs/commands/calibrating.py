@@ -47,11 +47,11 @@ def _calibrate(
         with prefix_errors(f"cannot write {output}"):
             calibration_file.write(output, found.values, found.method)
     return {
-        "warnings": found.cautions,
+        "warnings": found.warnings,
         "method": found.method,
         **{name: getattr(found.values, name) for name in FIELDS},
         "gain_source": found.values.source,
-        "view": View(noise_lines=noise_lines(acquisitions[0], found.detector_fits)),
+        "view": View(noise_lines=noise_lines(found.fits)),
     }
 
 

@@ -8,7 +8,6 @@ from statistics import fmean
 
 import numpy as np
 
-from skellamctl.data.detector import Detector
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.layout import Layout
 from skellamctl.data.view import View
@@ -30,6 +29,7 @@ from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery
 from skellamctl.jobs.paths.discovery import Source
 from skellamctl.jobs.paths.guard import Guard
+from skellamctl.noise.model import NoiseModel
 
 Method = Config | OwnMethod
 _SHOWN_FILES = 3
@@ -75,7 +75,7 @@ def _on_clean(
     _warm_up(method, len(layout.plane), resources.memory)
     for trial in range(task.trials):  # Every method meets the same draws.
         seed = (*stream_of(task.seed, source.relative), trial)
-        simulation = Simulation(clean.pixels, layout, dose, Detector(), seed)
+        simulation = Simulation(clean.pixels, layout, dose, NoiseModel(), seed)
         noisy, started = Acquisition(simulation.draw(), layout), time.perf_counter()
         pixels, report = _denoised(noisy, method, resources.memory)
         seconds, estimate = time.perf_counter() - started, Acquisition(pixels, layout)

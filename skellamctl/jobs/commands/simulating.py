@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from skellamctl import __version__
-from skellamctl.data.detector import Detector
+from skellamctl.data.detector import FIELDS
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.image import Image
 from skellamctl.data.record import Record
@@ -25,12 +25,13 @@ from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery, naming
 from skellamctl.jobs.paths.guard import Guard
 from skellamctl.jobs.paths.naming import Destination, Target
+from skellamctl.noise.model import NoiseModel
 
 
 @dataclass(frozen=True)
 class Simulating:
     dose: Dose
-    detector: Detector
+    detector: NoiseModel
     seed: int
     reading: Reading
 
@@ -57,7 +58,7 @@ def _record(
 
 
 def _terms(task: Simulating) -> str:
-    given = vars(task.dose) | vars(task.detector)
+    given = vars(task.dose) | {name: getattr(task.detector, name) for name in (*FIELDS, "source")}
     return ", ".join(f"{name} {value}" for name, value in given.items() if value)
 
 

@@ -1,28 +1,34 @@
-"""Values that are no measurement: fill, a detector's gap markers, and saturation.
+"""Values that may be no measurement: fill, gap markers, dead pixels, a header row, saturation.
 
-They show in the histogram, as one value that far more pixels have than the values beside it.
+They stand apart in the histogram. They are kept out of the noise's measurement, and are then data
+after all if the noise model could have produced them.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+
+from skellamctl.core.haar import local_mean
+from skellamctl.noise.model import NoiseModel
 
 REACH = 1
 _PILE, _FEWEST_PILED = 4, 10  # Times the next value's pixels, and so many more: beyond chance.
 _DARKEST = 0.02  # The quantile where data begin; interpolation leaves a few pixels below it.
 _GAP = 4.0  # Deviations below that, which noise does not reach.
 _TAIL = 1.5  # A deviation is at most this times the way from a tenth of that quantile to it.
+_STRAY = 0.05  # The largest share of pixels that can be stray, and not a part of the scene.
 _SOLID = 0.8  # Of a region's pixels, the least share whose next pixel is in it too.
 _FULL_SCALES = frozenset(2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 20, 24))
+_BEYOND = 1e9  # Times all other values. No detector has that range; netCDF's fill is 1e37.
 _PILATUS = (-2.0, -1.0)  # Dead pixels, and gaps between modules.
 # Zeros begin or end at this share of the pixels if a sixth of the data are zero by chance.
 # They then make no run of this length.
 _RARE_CHANGES, _RUN = 0.28, 12
 _MOST_FILLS = 3
-_NOISE_TAIL = 0.01  # Read noise that gives -1 gives at least this many for each 0.
 
 
 def _neighbours_in(region: np.ndarray, plane: tuple[int, ...]) -> np.ndarray:
@@ -38,20 +44,50 @@ def _neighbours_in(region: np.ndarray, plane: tuple[int, ...]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Markers:
-    values: tuple[float, ...] = ()  # Never data.
+    values: tuple[float, ...] = ()  # Never data,
+    stray: float = -math.inf  # and nor is this, or anything lower.
     rim: float = -math.inf  # Beside those, anything lower is a blend of fill and data.
     zero_regions: bool = False  # Zero lies among the data's values, so only regions of it are fill.
     ceiling: float = math.inf  # Where the detector saturates.
     saturated: float = 0.0  # The share of pixels that reach it.
     ends_at_zero: bool = False  # No value is lower, and that is no fill.
+    floor: float = -math.inf  # As `stray`, for the parts of an image that were not looked at.
 
     @property
     def leave_gaps(self) -> bool:
-        return bool(self.values) or self.zero_regions
+        return self.were_seen or self.floor > -math.inf
+
+    @property
+    def were_seen(self) -> bool:
+        return bool(self.values) or self.zero_regions or self.stray > -math.inf
+
+    def beyond(self, models: Sequence[NoiseModel]) -> Self:
+        """Without the values that one of these models produces in the dark."""
+
+        def is_dark(value: float, model: NoiseModel) -> bool:
+            if model.source == "fit":  # Its offset and read noise may stand for each other.
+                return value == model.offset and model.read_noise < model.gain
+            return abs(value - model.offset) <= _GAP * model.read_noise
+
+        values = tuple(v for v in self.values if not any(is_dark(v, model) for model in models))
+        black = min(model.offset - _GAP * model.read_noise for model in models)
+        return replace(
+            self,
+            values=values,
+            stray=self.stray if self.stray < black else -math.inf,
+            rim=self.rim if any(value <= 0 for value in values) else -math.inf,
+        )
+
+    def with_floor(self, models: Sequence[NoiseModel]) -> Self:
+        """For an image that was only sampled: what lies far below a fitted black is no light."""
+        if any(model.source != "fit" for model in models):
+            return self
+        black = min(m.offset - 2 * _GAP * math.hypot(m.read_noise, m.gain) for m in models)
+        return replace(self, floor=black)
 
     def found_in(self, values: np.ndarray, plane: tuple[int, ...]) -> np.ndarray:
         """Where `values` are not data; `plane` names the axes along which pixels are neighbours."""
-        found = np.zeros(values.shape, bool)
+        found = values <= max(self.stray, self.floor)
         for marker in self.values:
             found |= values == marker
         if self.rim > -math.inf and found.any():
@@ -108,13 +144,37 @@ def _fills(patches: Sequence[np.ndarray], values: np.ndarray) -> tuple[list[floa
     return found, rim
 
 
+def _strays(patches: Sequence[np.ndarray], values: np.ndarray) -> float:
+    """The highest of a few values that a wide gap parts from all others, or minus infinity."""
+    rank = int(_STRAY * len(values))
+    lowest = np.sort(np.partition(values, rank)[: rank + 1]).astype(float)
+    if len(lowest) < 2 or not (gaps := np.diff(lowest)).any():
+        return -math.inf
+    last = int(gaps.argmax())
+    # The data's own dark tail must be narrow beside the gap, which is quicker to see than noise.
+    if gaps[last] < _GAP * (lowest[-1] - lowest[last + 1]):
+        return -math.inf
+    noise = _dark_noise(patches, lowest[last])
+    return float(lowest[last]) if 0 < 2 * _GAP * noise < gaps[last] else -math.inf
+
+
 def _pilatus(patches: Sequence[np.ndarray], values: np.ndarray) -> list[float]:
-    """Of -2 and -1 among counts, those present, unless they are the tail of read noise."""
-    dead, gaps, zeros = (np.count_nonzero(values == value) for value in (*_PILATUS, 0))
-    scattered = gaps > max(dead, _NOISE_TAIL * zeros) and not _is_solid([p < 0 for p in patches])
-    if scattered and zeros > gaps:
-        return []
-    return [value for value, count in zip(_PILATUS, (dead, gaps), strict=True) if count]
+    """Of -2 and -1 among counts, those present, unless they are the foot of the histogram.
+
+    So they are if they come, one by one, about as often as photon noise would bring them there.
+    """
+    found = [value for value in _PILATUS if (values == value).any()]
+    seen = expected = 0.0
+    for patch in patches:
+        solid = np.zeros(patch.shape, bool)
+        for axis in (axis for axis, extent in enumerate(patch.shape) if extent >= _RUN):
+            solid |= (
+                sliding_window_view(patch < 0, _RUN, axis).all(-1).mean(axis, keepdims=True) > 0.5
+            )
+        photons = local_mean(np.nan_to_num(patch - found[0]).astype(np.float32), 2)[~solid]
+        seen += np.count_nonzero(patch[~solid] < 0)
+        expected += float(np.exp(-photons).sum())
+    return [] if expected / 10 < seen < 10 * expected else found
 
 
 def _zeros(patches: Sequence[np.ndarray]) -> tuple[bool, bool]:
@@ -143,8 +203,12 @@ def _saturation(values: np.ndarray) -> tuple[float, float]:
 
 
 def _top_markers(values: np.ndarray) -> list[float]:
-    """Eiger's largest value of the type, and the one below; or a full scale far above all data."""
+    """The type's largest value and the one below, as Eiger's; or a value far above all data."""
     top = float(values.max())
+    if values.dtype.kind == "f" and top > 2**64:
+        rest = values[values < top]
+        if len(rest) and top > _BEYOND * max(abs(float(rest.max())), abs(float(rest.min()))):
+            return [top]
     for largest in (2**31 - 1, 2**32 - 1):
         if largest - 1 <= top <= largest:
             return [float(v) for v in (largest - 1, largest) if (values == v).any()]
@@ -178,6 +242,12 @@ def find_markers(patches: Sequence[np.ndarray]) -> Markers:
         if filled:  # It may lie above all the data, and is then no ceiling.
             everywhere = [] if by_chance_too else [0.0]
             return Markers(
-                (*everywhere, *high), rim, by_chance_too, *_saturation(values[values != 0])
+                (*everywhere, *high),
+                -math.inf,
+                rim,
+                by_chance_too,
+                *_saturation(values[values != 0]),
             )
-    return Markers((*low, *high), rim, False, *_saturation(values), lowest == 0 and not low)
+    stray = _strays(patches, values[values > max(low)] if low else values)
+    ends_at_zero = lowest == 0 and not low and stray < 0
+    return Markers((*low, *high), stray, rim, False, *_saturation(values), ends_at_zero)

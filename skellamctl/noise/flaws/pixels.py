@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from skellamctl.core.haar import local_mean
-from skellamctl.data.detector import Detector
+from skellamctl.noise.model import NoiseModel
 
 FEWEST_FRAMES = 4
 FEWEST_MOVIE_FRAMES = 8
@@ -81,14 +81,14 @@ def _median_around(values: np.ndarray, places: tuple[np.ndarray, ...]) -> np.nda
     return np.sort(around.reshape(-1, 9))[:, 4]
 
 
-def excess_variance(frames: np.ndarray, detector: Detector) -> np.ndarray:
+def excess_variance(frames: np.ndarray, detector: NoiseModel) -> np.ndarray:
     """What each pixel of a movie has beyond the detector's noise; 0 for most.
 
     Motion and flashes also change a pixel, but its neighbours with it, and flashes only upwards.
     """
     freedom = 2 * (len(frames) - 1) / 3  # Successive differences share frames.
     variance = np.nan_to_num(np.square(np.diff(frames, axis=0)).mean(0) / 2)
-    line = np.maximum(np.nan_to_num(detector.variance_at(frames.mean(0))), detector.gain**2)
+    line = np.maximum(np.nan_to_num(detector.variance(frames.mean(0))), detector.gain**2)
     limit = _chance_ratio(freedom, _LIKELY)
     places = np.nonzero(variance > limit * line)
     usual = np.maximum(line[places], _median_around(variance, places))
