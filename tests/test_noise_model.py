@@ -174,3 +174,17 @@ def test_stripes_edges_and_other_lattices_are_no_mosaic(rng):
     assert not find_period(
         [rng.normal(size=X.shape) + rng.normal(size=128) + rng.normal(size=(128, 1))]
     )
+
+
+@pytest.mark.parametrize("as_rates", [True, False])
+def test_durations_are_evidence_and_no_order(as_rates, rng):
+    seconds = np.array([1, 1, 1.3, 2, 8, 8])[:, None, None]
+    pixels = (
+        2.7 * rng.normal(rng.poisson(LIGHT[:48, :48] * seconds), 0.1) / (seconds if as_rates else 1)
+    )
+    data = Acquisition(pixels, Layout.of(pixels.shape, "TYX"), durations=tuple(seconds.ravel()))
+    levels = inspect(data, Config())[1][0].model.levels
+    if as_rates:
+        assert np.ptp(levels + np.log(seconds)) < 0.01
+    else:
+        assert levels is None

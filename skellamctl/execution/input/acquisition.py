@@ -100,6 +100,7 @@ class Acquisition:
     background: Overlay | None = None  # What the pixels would average without the source.
     bad: Overlay | None = None  # Non-zero where a pixel is to be left out.
     flagged: Overlay | None = None  # True where the file itself doubts a pixel.
+    durations: tuple[float, ...] = ()  # Of the frames along T, in any unit, if the file gives them.
     # The rest is set by `inspection`. First, how each pixel differs from its channel's detector.
     pattern: Overlay | None = None  # In offset.
     response: Overlay | None = None  # In gain, as a factor on what lies above `level`.

@@ -148,6 +148,15 @@ class Channel:
             count <= _MOST_PLANES
         )
 
+    def _levels_of_rates(self) -> np.ndarray | None:
+        """A rate's variance is in inverse proportion to its frame's duration."""
+        axis, durations = self.data.layout.axes.find("T"), np.array(self.data.durations)
+        if axis < 0 or len(durations) != self.planes[axis] or not np.ptp(durations) > 0:
+            return None
+        levels = np.log(np.median(durations) / durations) if durations.min() > 0 else 0 * durations
+        along_time = levels.reshape(-1, *(1,) * (len(self.planes) - axis - 1))
+        return np.broadcast_to(along_time, self.planes).ravel()
+
     def knowns(self, gain: float | None, offset: float | None, read_noise: float | None) -> Knowns:
         plane, values = self.data.layout.plane, self._some_values
         whole = len(self.windows) == 1
@@ -176,6 +185,7 @@ class Channel:
             offset,
             read_noise,
             math.prod(self.planes),
+            self._levels_of_rates(),
         )
 
 

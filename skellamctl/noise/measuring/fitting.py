@@ -51,6 +51,7 @@ class Knowns(NamedTuple):
     offset: float | None = None
     read_noise: float | None = None
     planes: int = 1
+    levels: np.ndarray | None = None  # What a header suggests for each plane's.
 
 
 @dataclass(frozen=True)
@@ -136,18 +137,30 @@ def _freedoms(readings: Readings, planes: int) -> dict[str, _Freedom]:
 
 
 def _free_fit(
-    readings: Readings, bounds: Bounds, evidence: Evidence, planes: int
+    readings: Readings, bounds: Bounds, evidence: Evidence, knowns: Knowns
 ) -> tuple[Line, dict[str, np.ndarray]]:
     """The line, and each freedom that is proven, by fitting each in turn to what the rest leave."""
-    freedoms, found = _freedoms(readings, planes), dict[str, np.ndarray]()
+    freedoms, found = _freedoms(readings, knowns.planes), dict[str, np.ndarray]()
 
     def log_factor(without: str = "") -> np.ndarray | float:
         return sum(freedoms[n].at_cells(values) for n, values in found.items() if n != without)
 
-    line = fit_line(readings, bounds, evidence.gain)
+    def unexplained(line: Line) -> float:
+        means, errors = freedoms["levels"].measure(readings, line.residual(readings, log_factor()))
+        return float(np.sum(means**2 / errors))
+
+    line, usual = (
+        fit_line(readings, bounds, evidence.gain),
+        {n: np.zeros(f.count) for n, f in freedoms.items()},
+    )
+    if knowns.levels is not None:  # Rates are noisier in short frames, but counts are not.
+        without, found["levels"] = unexplained(line), knowns.levels
+        if unexplained(other := fit_line(readings, bounds, evidence.gain, log_factor())) < without:
+            line, usual["levels"] = other, knowns.levels
     for _ in range(4):
         for name, freedom in freedoms.items():
-            values = freedom.proven(readings, line.residual(readings, log_factor(name)))
+            residual = line.residual(readings, log_factor(name) + freedom.at_cells(usual[name]))
+            values = usual[name] + freedom.proven(readings, residual)
             found.pop(name, None)
             if values.any():
                 found[name] = values
@@ -220,7 +233,7 @@ def fit(evidence: Evidence, knowns: Knowns) -> NoiseFit:
     # Taking the scene for noise does more harm than leaving noise, so doubt lowers the variance.
     doubt, caution = readings.doubt, np.minimum(2 * np.square(readings.shared), readings.shared)
     lowered = replace(readings, log_variance=readings.log_variance - caution)
-    line, found = _free_fit(lowered, bounds, evidence, knowns.planes)
+    line, found = _free_fit(lowered, bounds, evidence, knowns)
     curve = found.get("curve")
     model = replace(
         _detector(line, readings, evidence, knowns),
