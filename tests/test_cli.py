@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -274,3 +275,26 @@ def test_make_batch_redoes_only_what_is_stale(cli, tree, tmp_path):
     second = batch("sh")
     assert (second > first).tolist() == [True, False]
     assert (batch("ss") > second).all() and Path("out 'put/scores.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "line", ["denoise a.npy -m sh -o b.npy", "simulate a.npy --peak 5 -o b.npy"]
+)
+def test_an_output_too_large_for_the_disk_is_refused_before_the_work(
+    line, cli, counts, monkeypatch
+):
+    np.save("a.npy", counts)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=2000))
+    assert cli(line, check=False).refused("its output needs") and not Path("b.npy").exists()
+    if line.startswith("denoise"):
+        cli(f"{line} --crop :16,:16")
+
+
+def test_a_ptus_frames_and_arrival_times_are_summed_on_request(cli, rng):
+    photons = rng.poisson(0.5, (4, 12, 12, 1, 8)).astype(np.uint8)
+    pytest.importorskip("ptufile").imwrite("a.ptu", photons, 8e-9, 1e-9, 1e-4)
+    np.save("all.npy", np.ones((12, 12), bool))
+    line = "measure a.ptu --regions all.npy --json --bin-times 4 --bin-frames"
+    totals = [row["total"] for row in cli(line, "all").result["regions"]]
+    assert totals == [photons[..., :4].sum(), photons[..., 4:].sum()]
+    assert cli(line, "0", check=False).refused("--bin-frames", code=2)

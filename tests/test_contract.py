@@ -20,28 +20,29 @@ STORED = Path(__file__).parent / "stored"
 EVERY_COMMAND = """
     --axes --hdu --dataset --column --report --json -j --jobs --max-memory -q --quiet -v --verbose
 """
+BINNING = "--bin --energy --bin-frames --bin-times"
 FLAGS = {
-    "denoise": """
+    "denoise": f"""
         -o --output --format --overwrite --skip-existing --update --dtype
         --uncertainty --significance
         -m --method --levels --prior --transform --along --strength --device
         --gain --offset --read-noise --calibration --despike --destripe --cfa
-        --crop --mask --bad-pixels --fill --exposure --background --stack --bin --energy
+        --crop --mask --bad-pixels --fill --exposure --background --stack {BINNING}
         --reference --scheduler
     """,
-    "measure": """
+    "measure": f"""
         --regions --stack --gain --offset --read-noise --calibration
-        --mask --bad-pixels --exposure --background --bin --energy
+        --mask --bad-pixels --exposure --background {BINNING}
     """,
-    "simulate": """
+    "simulate": f"""
         -o --output --format --overwrite --skip-existing
-        --snr --peak --thin --seed --gain --offset --read-noise --bin --energy
+        --snr --peak --thin --seed --gain --offset --read-noise {BINNING}
     """,
-    "score": "--scale --data-range --mask --min-snr --min-ssim --bin --energy",
+    "score": f"--scale --data-range --mask --min-snr --min-ssim {BINNING}",
     "calibrate": "-o --output --overwrite --dark",
-    "compare": """
+    "compare": f"""
         -m --method --levels --prior --transform --snr --peak --trials --seed --held-out
-        --gain --offset --read-noise --calibration --mask --bad-pixels --exposure --bin --energy
+        --gain --offset --read-noise --calibration --mask --bad-pixels --exposure {BINNING}
     """,
 }
 DEFAULTS = {

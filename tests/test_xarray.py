@@ -54,3 +54,11 @@ def test_a_mask_is_matched_by_name(labelled):
 )
 def test_names_give_axes(names, axes):
     assert letters(names.split()) == axes
+
+
+def test_a_fill_value_that_was_not_decoded_is_missing(counts):
+    counts[5, 5] = 999
+    raw = xr.DataArray(counts, dims=("y", "x"), attrs={"_FillValue": 999})
+    estimate = denoise(raw, method="sh", gain=1)
+    assert np.isnan(estimate[5, 5]) and estimate.max() < 40
+    assert score(raw, np.where(counts == 999, 0, counts)).mse == 0

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.calibrating import Calibration
-from skellamctl.api.labelled import aligned, layout_of
+from skellamctl.api.labelled import aligned, layout_of, unpacked
 from skellamctl.data.detector import DetectorOptions
 from skellamctl.data.errors import SkellamError, SkellamWarning
 from skellamctl.execution.apply.tiler import Advance, unwatched
@@ -84,14 +84,14 @@ def configured(options: Mapping[str, Any]) -> Config:
 
 def read(array: ArrayLike, config: Config) -> Acquisition:
     """`array` with its axes and the maps that go with it."""
-    pixels, maps = as_pixels(array), config.maps
+    pixels, maps = as_pixels(unpacked(array)), config.maps
     layout = layout_of(array, pixels.shape, config.axes, config.channel_axis)
     if maps["background"] is not None and np.ndim(maps["background"]) == 0:
         maps["background"] = np.reshape(maps["background"], 1)
     overlays = (
         None
         if values is None
-        else Overlay.on(layout, as_pixels(aligned(values, array, name)), name)
+        else Overlay.on(layout, as_pixels(aligned(unpacked(values), array, name)), name)
         for name, values in maps.items()
     )
     return Acquisition(pixels, layout, *overlays)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.arguments import configured, memory_of, read, running, warn, with_options
-from skellamctl.api.labelled import aligned
+from skellamctl.api.labelled import aligned, unpacked
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.events import EnergyBand
 from skellamctl.data.layout import Layout
@@ -32,7 +32,7 @@ class Measured:
 
 def _regions(given: Any, array: Any, layout: Layout, memory: int) -> Regions:
     if not isinstance(given, str | os.PathLike):
-        return from_labels(with_gaps(aligned(given, array, "label image")), layout)
+        return from_labels(with_gaps(aligned(unpacked(given), array, "label image")), layout)
     from skellamctl.io import regions
 
     wcs = getattr(array, "wcs", None)

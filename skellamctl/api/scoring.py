@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
-from skellamctl.api.labelled import aligned, layout_of
+from skellamctl.api.labelled import aligned, layout_of, unpacked
 from skellamctl.data.errors import check_number
 from skellamctl.data.layout import Layout
 from skellamctl.execution.input.acquisition import Acquisition
@@ -59,6 +59,7 @@ def score(
     >>> score(np.full((16, 16), 10.0), np.full((16, 16), 22.0), scale=2).snr_db
     20.0
     """
+    reference, estimate, mask = map(unpacked, (reference, estimate, mask))
     truth, guess = as_pixels(reference), as_pixels(aligned(estimate, reference, "estimate"))
     layout = layout_of(reference, truth.shape, axes, channel_axis)
     data = with_mask(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skellamctl.api.labelled import like
+from skellamctl.api.labelled import like, unpacked
 from skellamctl.data.errors import check_number
 from skellamctl.data.layout import Layout
 from skellamctl.execution.input.arrays import as_pixels
@@ -66,7 +66,7 @@ def simulate(
     >>> simulate(np.full((4, 4), 50.0), peak=5).scale
     0.1
     """
-    pixels, dose = as_pixels(array), Dose(snr_db, peak, thin)
+    pixels, dose = as_pixels(unpacked(array)), Dose(snr_db, peak, thin)
     check_number("seed", seed, at_least=0)
     detector = camera(dose, gain, offset, read_noise)
     run = Simulation(pixels, Layout.of(pixels.shape), dose, detector, (int(seed),))

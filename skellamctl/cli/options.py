@@ -213,6 +213,20 @@ events = together(
         type=Parsed("low:high[:bins]", EnergyBand.parse),
         help="The band to take of an event list, in its own units; with BINS, a cube.",
     ),
+    option(
+        "Input",
+        "--bin-frames",
+        type=Parsed("n|all", lambda text: 0 if text == "all" else click.IntRange(min=1)(text)),
+        metavar="N|all",
+        help="Sum every N frames of a PTU file.",
+    ),
+    option(
+        "Input",
+        "--bin-times",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Sum every N arrival times of a PTU file.",
+    ),
 )
 seed = option(
     "Noise",

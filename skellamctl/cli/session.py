@@ -50,7 +50,7 @@ def config_of(given: dict[str, Any]) -> Config:
 def reading_of(given: dict[str, Any]) -> "Reading":
     from skellamctl.jobs.loading import Reading
 
-    binning = {name: given.pop(name, None) for name in ("bin", "energy")}
+    binning = {name: given.pop(name, None) for name in ("bin", "energy", "bin_frames", "bin_times")}
     maps = (given.get(name) for name in ("exposure", "background", "mask"))
     grid = next((path for path in maps if isinstance(path, Path)), None)
     return Reading(**take(given, "axes hdu column dataset"), **binning, grid=grid)

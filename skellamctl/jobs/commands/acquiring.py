@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from skellamctl.data.detector import DetectorOptions
-from skellamctl.data.image import Image
+from skellamctl.data.image import Image, Window
 from skellamctl.data.record import Record
 from skellamctl.data.view import View
 from skellamctl.execution.config import Config
@@ -49,7 +49,16 @@ def acquire(
     )
 
 
-def placed(view: View, image: Image) -> View:
-    """With what only the file knows: which way is up, a pixel's size and the spectrum's scale."""
-    scale = world.channel_centres(image) if "E" in image.axes else None
+def placed(view: View, image: Image, region: Window | None = None) -> View:
+    """With what only the file knows: which way is up, a pixel's size and the spectrum's scale.
+
+    `region` is what is shown: less than the image for a crop, and more for a stack of files.
+    """
+    layout, scale = loading.layout_of(image), None
+    axis = layout.plane[0] if len(layout.plane) == 1 else layout.spectral_axis
+    if axis is not None:
+        letter = image.axes[axis]
+        scale = world.channel_centres(image) if letter == "E" else image.places(letter)
+        part = (region or layout.photons)[axis - len(layout.shape)]
+        scale = (scale[0][part], scale[1]) if scale and part.stop <= len(scale[0]) else None
     return replace(view, upward=image.upward, pixel_size=image.pixel_size, scale=scale)

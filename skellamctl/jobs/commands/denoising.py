@@ -11,7 +11,7 @@ import numpy as np
 
 from skellamctl import __version__
 from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Mapped, Pending, Pixels, Sink
+from skellamctl.data.image import Image, Mapped, Pending, Pixels, Sink, whole
 from skellamctl.data.record import Record
 from skellamctl.data.series import Series
 from skellamctl.data.view import Account, View
@@ -32,6 +32,7 @@ from skellamctl.jobs.provenance import provenance_of
 from skellamctl.jobs.stacking import Layer, Stack, find_series
 from skellamctl.methods.registry import find_method
 from skellamctl.noise.mosaic import pattern_from
+from skellamctl.runtime.tiling import extent_of
 
 _FLOAT = np.dtype(np.float32)
 _AGAIN = "it was already denoised, and a second pass only blurs; start from the raw file"
@@ -65,6 +66,18 @@ class Denoising:
         )
         return held and family.holds_counts
 
+    def type_for(self, image: Image) -> np.dtype:
+        dtype = np.dtype(image.pixels.dtype if self.dtype == "same" else self.dtype or _FLOAT)
+        return np.dtype(np.uint8 if dtype.kind == "b" else dtype.newbyteorder("="))
+
+    def check_room(self, images: Sequence[Image], targets: Sequence[Target]) -> None:
+        layouts = map(loading.layout_of, images)
+        shapes = (extent_of(self.config.region(each) or whole(each.shape)) for each in layouts)
+        pixels = sum(map(math.prod, shapes))
+        for target in (target for target in targets if not target.done):
+            dtype = self.type_for(images[0]) if target.kind == "denoised" else _FLOAT
+            loading.check_room(target.path, pixels, dtype)
+
 
 class _Part:
     """One image of a file, from its fit to its output."""
@@ -89,8 +102,7 @@ class _Part:
             lambda done: resources.advanced(done * share),
             resources.client,
         )
-        self.dtype = np.dtype(image.pixels.dtype if task.dtype == "same" else task.dtype or _FLOAT)
-        self.dtype = np.dtype(np.uint8 if self.dtype == bool else self.dtype.newbyteorder("="))
+        self.dtype = task.type_for(image)
         self._rounding = list[float]()
         self._total = sum(math.prod(each.pixels.shape) for each in images)
 
@@ -187,7 +199,9 @@ class _Part:
         view, method = denoising_view(run, pixels, threshold), run.plan.method
         source = getattr(method, "source", "as in Hirakawa and Wolfe, arXiv:0905.3217")
         source = source if method.frozen else f"building on {source}"
-        return acquiring.placed(replace(view, account=Account(source, done)), image)
+        return acquiring.placed(
+            replace(view, account=Account(source, done)), image, run.region or whole(run.shape)
+        )
 
 
 def _read_back(target: Target, reading: Reading, memory: int) -> list[Image]:
@@ -230,6 +244,7 @@ def _denoise(
 ) -> Result:
     images = task.reading.images(target.source.path, resources.memory, resources.client is not None)
     task.reading.check_used(images[0])
+    task.check_room(images, [target, *maps])
     if reference:  # Before the work, so that a wrong one costs nothing.
         from skellamctl.jobs.commands import scoring
 

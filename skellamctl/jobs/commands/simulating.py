@@ -1,12 +1,15 @@
 """The ``simulate`` command's jobs."""
 
 import hashlib
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from skellamctl import __version__
 from skellamctl.data.detector import FIELDS
@@ -68,6 +71,8 @@ def _simulate(
     outputs, path = [], target.path
     images = task.reading.images(target.source.path, resources.memory)
     task.reading.check_used(images[0])
+    total = sum(math.prod(image.pixels.shape) for image in images)
+    loading.check_room(path, total, np.dtype(np.uint8))  # The least that counts can take.
     for number, image in enumerate(images):
         seed = (*stream_of(task.seed, target.source.relative), number)
         simulation = Simulation(

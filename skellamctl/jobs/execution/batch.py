@@ -1,5 +1,6 @@
 """Runs many jobs: in turn with all threads, in processes, or on a cluster."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -25,6 +26,7 @@ _MOST_ON_WINDOWS = 61  # It can wait on no more, and the pool refuses to start.
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    logging.basicConfig(handlers=[logging.NullHandler()])  # Unless it was forked with ours.
 
     def follow_parent() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
