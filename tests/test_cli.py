@@ -233,20 +233,19 @@ def test_kernels_are_compiled_once_and_a_damaged_cache_is_rebuilt(tmp_path):
     assert [run(), run()] == [[b"12", b"0"], [b"12", b"1"]]
 
 
-def test_kernels_run_and_are_cached_when_numba_moves_its_insides(tmp_path):
+def test_kernels_run_when_the_disk_is_too_full_to_cache_them(tmp_path):
     (tmp_path / "job.py").write_text(
-        "import sys, numpy as np\n"
-        "sys.modules['skellamctl.runtime.numba_cache'] = None  # Importing it now fails.\n"
+        "import resource, signal, numpy as np\n"
         "from skellamctl.runtime.jit import kernel\n"
+        "signal.signal(signal.SIGXFSZ, signal.SIG_IGN)\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))\n"
         "@kernel\n"
         "def doubled(values): return 2 * values\n"
-        "assert type(doubled._cache).__module__.startswith('numba')\n"
-        "print(doubled(np.arange(4)).sum(), len(doubled.stats.cache_hits))\n"
+        "print(doubled(np.arange(4)).sum(), doubled(np.arange(4.0)).sum())\n"
     )
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    for hits in (b"0", b"1"):
-        output = subprocess.check_output([sys.executable, tmp_path / "job.py"], env=environment)
-        assert output.split() == [b"12", hits]
+    output = subprocess.check_output([sys.executable, tmp_path / "job.py"], env=environment)
+    assert output.split() == [b"12", b"12.0"]
 
 
 def test_make_batch_redoes_only_what_is_stale(cli, tree, tmp_path):

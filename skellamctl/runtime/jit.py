@@ -1,5 +1,6 @@
 """Compiles kernels once, and still runs where nothing can be cached."""
 
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -13,16 +14,26 @@ from numba.extending import intrinsic
 _EXACT = {"contract", "nsz"}
 
 
+def _despite_the_cache(
+    compile_for: Callable[[Any], Any], forget: Callable[[], None], signature: Any
+) -> Any:
+    """A cache that a crash damaged, or a disk too full for it, is no reason to fail."""
+    with suppress(EOFError, pickle.UnpicklingError, OSError):
+        return compile_for(signature)
+    with suppress(OSError):
+        forget()
+    with suppress(OSError):  # It is then compiled, and only not stored.
+        return compile_for(signature)
+    return compile_for(signature)
+
+
 def _compile(function: Callable[..., Any], fastmath: set[str]) -> Callable[..., Any]:
     jit = partial(numba.njit, nogil=True, error_model="numpy", fastmath=fastmath)
     try:
         compiled = jit(cache=True)(function)
     except RuntimeError:  # No writable cache folder: compile in each process instead.
         return jit()(function)
-    with suppress(Exception):  # Where numba's insides have changed, its own cache stays.
-        from skellamctl.runtime import numba_cache
-
-        numba_cache.install(compiled)
+    compiled.compile = partial(_despite_the_cache, compiled.compile, compiled.recompile)
     return compiled
 
 
