@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN ?= $(VENV)/bin
+OLDEST ?= $(VENV)-oldest
 METHOD ?= auto
 DEMO ?= out/demo
 SKELLAMCTL = "$(BIN)/skellamctl"
@@ -21,7 +22,7 @@ ifdef DATA
 export SKELLAMCTL_DATA := $(value DATA)
 endif
 
-.PHONY: help demo test batch smoke lint bench paper
+.PHONY: help demo test oldest batch smoke lint bench paper
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-6s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -39,16 +40,27 @@ $(VENV)/.peers: $(VENV)/.dev
 	"$(BIN)/python" -m pip install -q -e ".[bench]"
 	touch $@
 
-demo: $(RUNTIME) ## Set up, then simulate, denoise and score sample_images/ into out/demo
-	$(SKELLAMCTL) simulate sample_images/clean -o "$(DEMO)/noisy/" --snr 6 --overwrite
-	$(SKELLAMCTL) denoise "$(DEMO)/noisy" -o "$(DEMO)/denoised/" --overwrite \
-		--reference sample_images/clean --report "$(DEMO)/report.html"
-	$(SKELLAMCTL) score sample_images/clean "$(DEMO)/noisy" "$(DEMO)/denoised" \
-		--report "$(DEMO)/scores.csv"
-	@echo "Open $(DEMO)/report.html"
+demo: $(RUNTIME) ## Set up, then simulate, denoise and score a sample image into out/demo
+	$(SKELLAMCTL) simulate sample_images/clean/coins.png --snr 6 -o "$(DEMO)/noisy.tif" --overwrite
+	$(SKELLAMCTL) denoise "$(DEMO)/noisy.tif" -m sh --levels 3 -o "$(DEMO)/skellam.tif" --overwrite
+	$(SKELLAMCTL) denoise "$(DEMO)/noisy.tif" -o "$(DEMO)/auto.tif" --overwrite \
+		--report "$(DEMO)/auto.html"
+	$(SKELLAMCTL) score sample_images/clean/coins.png \
+		"$(DEMO)/noisy.tif" "$(DEMO)/skellam.tif" "$(DEMO)/auto.tif" \
+		--report "$(DEMO)/report.html" --report "$(DEMO)/scores.csv"
+	@echo "Open $(DEMO)/report.html for the pictures side by side, and auto.html for auto's verdict"
 
 test: $(DEV) ## Set up, then run the tests (DATA=folder adds those on benchmark data)
 	"$(BIN)/python" -m pytest -q -n auto
+
+oldest: ## Run the tests with each dependency at its lower bound: [ONLY="tests/test_tiff.py"]
+	test -x "$(OLDEST)/bin/python" || $(PYTHON) -m venv "$(OLDEST)"
+	"$(OLDEST)/bin/python" -m pip install -q uv
+	"$(OLDEST)/bin/uv" pip compile -q pyproject.toml --extra all --no-deps \
+		--resolution lowest-direct --python "$(OLDEST)/bin/python" > "$(OLDEST)/bounds.txt"
+	"$(OLDEST)/bin/uv" pip install -q --python "$(OLDEST)/bin/python" \
+		--constraint "$(OLDEST)/bounds.txt" -e ".[all,dev]"
+	"$(OLDEST)/bin/python" -m pytest -q $(or $(ONLY),-n auto)
 
 batch: $(RUNTIME) ## Denoise what is stale: IN=folder OUT=folder [METHOD=sh] [REF=folder]
 	@test -n "$$SKELLAMCTL_IN" -a -n "$$SKELLAMCTL_OUT" || \

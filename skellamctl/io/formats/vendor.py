@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import platform
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -70,7 +72,18 @@ def _czi_planes(file: Any) -> list[dict[str, int]]:
 
 
 def _czi(path: Path, request: Request) -> Iterator[Image]:
-    from pylibCZIrw import czi
+    try:
+        from pylibCZIrw import czi
+    except ImportError as error:
+        if sys.version_info < (3, 14) and (sys.platform, platform.machine()) != (
+            "darwin",
+            "x86_64",
+        ):
+            raise
+        raise SkellamError(
+            "CZI files need pylibCZIrw, which is not built for Python 3.14 or Intel Macs; "
+            "use another Python or machine, or export it as OME-TIFF"
+        ) from error
 
     with czi.open_czi(str(path)) as file:
         about = file.metadata["ImageDocument"]["Metadata"]
