@@ -183,6 +183,25 @@ def test_a_scans_frames_and_arrival_times_can_be_summed(cli, rng):
     assert image_of("a_denoised.ome.tif").spacing["E"] == (0.25, "ns")
 
 
+def test_a_cube_too_large_to_hold_is_read_by_windows(tmp_path, rng):
+    cube = rng.poisson(3, (64, 40, 40)).astype("u2")
+    hspy.file_writer(
+        tmp_path / "a.hspy", instruments.signal(cube), chunks=(8, 8, 64), show_progressbar=False
+    )
+    (image,) = io.read(tmp_path / "a.hspy", Request(10**6))
+    assert not isinstance(image.pixels, np.ndarray)
+    np.testing.assert_array_equal(image.pixels[3:9, 5:20, 0:11], cube[3:9, 5:20, 0:11])
+
+
+def test_a_scans_diffraction_patterns_are_the_planes(tmp_path):
+    signal = instruments.signal(np.ones((2, 2, 2), "u1"))
+    pattern = [{"name": n, "size": 8, "scale": 1.0, "offset": 0.0, "navigate": False} for n in "ab"]
+    signal |= {"data": np.ones((2, 2, 8, 8), "u1"), "axes": [*signal["axes"][:2], *pattern]}
+    hspy.file_writer(tmp_path / "a.hspy", signal, show_progressbar=False)
+    image = image_of(tmp_path / "a.hspy")
+    assert (image.axes, image.pixels.shape) == ("QQYX", (2, 2, 8, 8))
+
+
 @pytest.mark.parametrize("name", ["a.msa", "a.ems"])  # The second is known only to the library.
 def test_whatever_rosettasciio_reads_is_read(name, cli, rng):
     signal = instruments.signal(rng.poisson(9, (64, 1, 1)).astype(float))

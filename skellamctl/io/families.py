@@ -184,18 +184,18 @@ FORMATS = (
     _instrument("BCF", ".bcf"),
     _instrument("EMD", ".emd .de5", _HDF5_MAGIC),
     _instrument("DigitalMicrograph", ".dm3 .dm4"),
-    _instrument("JEOL", ".pts"),
+    _instrument("JEOL", ".pts .eds"),
     _instrument("EDAX", ".spd"),
     _instrument("TIA", ".ser"),
     _instrument("Merlin", ".mib"),
     _instrument("Topspin", ".app5", _HDF5_MAGIC),
-    _instrument("RosettaSciIO", ".blo .elid .msa .emsa .prz .rpl .spx .sur .tvf .unf .wdf"),
+    _instrument("instrument data", ".blo .elid .msa .emsa .prz .rpl .spx .sur .tvf .unf .wdf"),
     Format("CZI", "vendor", (".czi",), (b"ZISRAWFILE",), writable=False, extra="vendor"),
     Format("ND2", "vendor", (".nd2",), (b"\xda\xce\xbe\x0a",), writable=False, extra="vendor"),
     Format("LIF", "vendor", (".lif",), writable=False, extra="vendor"),
 )
 # For a named file that nothing else knows. Such extensions as .img are not sought in folders.
-LAST_RESORT = _instrument("RosettaSciIO", "")
+LAST_RESORT = _instrument("instrument data", "")
 BY_EXTENSION = {extension: family for family in FORMATS for extension in family.extensions}
 
 

@@ -16,6 +16,10 @@ MOST_PIXELS = 2**42
 _WORKING_BYTES = 8  # Per pixel of an image held whole: the result, and a copy to encode.
 
 
+def _needed(shape: tuple[int, ...], itemsize: int) -> int:
+    return 2 * math.prod(shape) * (itemsize + _WORKING_BYTES)  # Tiles take as much again.
+
+
 @dataclass(frozen=True)
 class Request:
     memory: int
@@ -36,11 +40,13 @@ class Request:
             self.memory / 16, 2**25
         )
 
+    def fits_whole(self, shape: tuple[int, ...], itemsize: int) -> bool:
+        return _needed(shape, itemsize) <= self.memory
+
     def check_fits_whole(self, shape: tuple[int, ...], itemsize: int) -> None:
         """For formats without windows, before anything is decoded."""
         check_pixel_count(shape)
-        needed = 2 * math.prod(shape) * (itemsize + _WORKING_BYTES)  # Tiles take as much again.
-        if needed > self.memory:
+        if (needed := _needed(shape, itemsize)) > self.memory:
             raise SkellamError(
                 f"its {' x '.join(map(str, shape))} pixels must be held whole in this format, "
                 "which "

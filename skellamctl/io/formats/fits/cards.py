@@ -62,7 +62,10 @@ def places_of(header: Any, axes: str, shape: tuple[int, ...]) -> dict[str, Place
     found = {}
     for number, (axis, count) in enumerate(zip(axes[::-1], shape[::-1], strict=True), 1):
         kind, pair = _kind(header, number), f"{number}_{number}"
-        spectral = axis == "E" or (len(axes) == 1 and _letter(header, number) == "E")
+        unit = str(header.get(f"CUNIT{number}") or "")
+        # Across a plane, a wavelength would pass for the pixel's size.
+        mistakable = len(axes) > 1 and units.is_length(units.canonical(unit))
+        spectral = axis == "E" or (_letter(header, number) == "E" and not mistakable)
         turned = axis in "YX" and len(axes) > 1 and (f"PC{pair}" in header or f"CD{pair}" in header)
         if turned or _CURVED.search(kind) or not (spectral or kind == _LINEAR.get(axis)):
             continue
@@ -71,7 +74,7 @@ def places_of(header: Any, axes: str, shape: tuple[int, ...]) -> dict[str, Place
             origin = float(header.get(f"CRVAL{number}", 0))
             moves = float(step) * (np.arange(1, count + 1) - header.get(f"CRPIX{number}", 0))
             values = origin * np.exp(1 / origin * moves) if kind[4:] == "-LOG" else origin + moves
-            found[axis] = values, str(header.get(f"CUNIT{number}") or "")
+            found[axis] = values, unit
     return found
 
 

@@ -1,6 +1,7 @@
 """From a file to RosettaSciIO's signals: dictionaries of data, axes and metadata."""
 
 import importlib
+import itertools
 import struct
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,12 @@ from skellamctl.io.request import Request
 Signal = dict[str, Any]
 
 _BCF_HEADER, _BCF_SIZES = 0x118, 0x124
-# Streams of photons are counted lazily, so that a cube's size is known before it is made.
 _OPTIONS: dict[str, dict[str, Any]] = {
-    ".bcf": {"lazy": True, "index": "all"},
-    **{key: {"lazy": True, "SI_dtype": np.uint16} for key in (".pts", ".asw")},
+    ".bcf": {"index": "all"},
     ".app5": {"show_progressbar": False},
+    **{key: {"SI_dtype": np.uint16} for key in (".pts", ".asw")},
 }
+_STREAMS = (".bcf", ".pts", ".asw")  # Of photons, whose cubes are far larger than their files.
 
 
 def _check_bcf(path: Path) -> None:
@@ -51,17 +52,22 @@ def signals(path: Path, request: Request) -> list[Signal]:
     readers = [
         p["api"] for p in IO_PLUGINS if extension[1:] in map(str.lower, p["file_extensions"])
     ]
-    options = _OPTIONS.get(extension, {})
+    if not readers:
+        raise SkellamError(UNKNOWN)
     if extension == ".bcf":
         _check_bcf(path)
-    if readers and not options.get("lazy"):  # Others would stay open if they were read lazily.
-        request.check_fits_whole((_stored_pixels(path),), 4)
-    error: Exception = SkellamError(UNKNOWN)
-    for reader in readers:
+    stored, options = (_stored_pixels(path),), _OPTIONS.get(extension, {})
+    # Lazily only where need be, as the file then stays open. Some readers fail at it.
+    ways = [True, False] if extension in _STREAMS or not request.fits_whole(stored, 4) else [False]
+    error: Exception = SkellamError("it holds no image; export one as TIFF")
+    for lazy, reader in itertools.product(ways, readers):
+        if not lazy:
+            request.check_fits_whole(stored, 4)
         try:
-            if found := importlib.import_module(reader).file_reader(str(path), **options):
+            if found := importlib.import_module(reader).file_reader(
+                str(path), lazy=lazy, **options
+            ):
                 return found
-            error = SkellamError("it holds no image; export one as TIFF")
         except Exception as failure:
             error = failure
     raise error

@@ -9,7 +9,7 @@ import numpy as np
 
 from skellamctl.data import axis_names
 from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, full_value
+from skellamctl.data.image import Image, Window, full_value
 from skellamctl.data.record import Record, parse_versioned
 from skellamctl.io import coordinates, units
 from skellamctl.io.formats.rosetta import opening
@@ -30,6 +30,29 @@ class Source:
     order: list[int | None]  # with the image's axis that each is; None for one of a single entry.
     metadata: dict[str, Any]
     original_metadata: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Lazy:
+    """A Dask array, read by windows."""
+
+    array: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self.array.chunksize
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        values = self.array[window].compute(scheduler="synchronous")
+        return np.asarray(values.todense() if hasattr(values, "todense") else values)
 
 
 def _title(signal: Signal) -> str:
@@ -53,6 +76,10 @@ def _letters(signal: Signal) -> str:
             names[place] = "energy"
         elif units.is_time(units.canonical(str(axis.get("units")))):
             names[place] = "time"
+    # Two axes measured at once are a picture, such as a diffraction pattern or a streak.
+    if len(along) == 2 and not ({*map(axis_names.letter, names)} >= {*"EYX"}):
+        names = ["" if axis_names.letter(name) in "YX" else name for name in names]
+        names[along[0]], names[along[1]] = ("x", "y") if axes[along[0]].get("name") == "x" else "yx"
     return axis_names.letters(names, [axis["size"] for axis in axes])
 
 
@@ -68,6 +95,7 @@ def _chosen(signals: list[Signal], wanted: str | None) -> list[Signal]:
         raise SkellamError(f"it has no image called {wanted}; give --dataset one of {titles}")
     if ours := [signal for signal in usable if OURS in signal["metadata"]]:
         return ours
+    usable = [s for s in usable if not s["data"].dtype.names] or usable  # Not the overview photo.
     cubes = [signal for signal in usable if {*"EYX"} <= {*_letters(signal)}]
     return cubes or [signal for signal in usable if "Y" in _letters(signal)] or usable
 
@@ -96,17 +124,18 @@ def _layout(signal: Signal) -> tuple[str, list[int | None], float | None]:
     )
 
 
-def _image(signal: Signal, cautions: tuple[str, ...]) -> Image:
+def _image(signal: Signal, cautions: tuple[str, ...], held: bool) -> Image:
     stored, (axes, order, opaque) = _axes(signal), _layout(signal)
     own = {place: axis for place, axis in zip(order, stored, strict=True) if place is not None}
-    pixels = np.array(signal["data"]).reshape([axis["size"] for axis in own.values()])
-    pixels = pixels.transpose(np.argsort([*own]))
+    pixels = np.array(signal["data"]) if held else signal["data"]
+    pixels = pixels.squeeze(tuple(n for n, place in enumerate(order) if place is None))
+    pixels = pixels.transpose(np.argsort([*own]).tolist())
     if colours := pixels.dtype.names:
         pixels = np.stack([pixels[name] for name in colours], -1)
     record = signal["metadata"].get(OURS, {}).get("record")
     source = Source(stored, order, signal["metadata"], signal.get("original_metadata", {}))
     return Image(
-        pixels,
+        pixels if held else _Lazy(pixels),
         axes,
         Record.from_json(record) if record else None,
         opaque=opaque,
@@ -123,8 +152,11 @@ def read(path: Path, request: Request) -> list[Image]:
         signals = opening.signals(path, request)
         chosen = _chosen(signals, request.dataset)
         itemsize = max(signal["data"].dtype.itemsize for signal in chosen)
-        request.check_fits_whole((sum(signal["data"].size for signal in chosen),), itemsize)
+        total = (sum(signal["data"].size for signal in chosen),)
+        held = request.fits_whole(total, itemsize)
+        for signal in chosen:  # A window costs at least a chunk.
+            request.check_fits_whole(getattr(signal["data"], "chunksize", total), itemsize)
         rest = [_title(s) or "one untitled" for s in signals if all(s is not c for c in chosen)]
         left_out = f"it also holds {', '.join(dict.fromkeys(rest))}; --dataset chooses by name"
         cautions = (left_out,) if rest and request.dataset is None else ()
-        return [_image(signal, cautions) for signal in chosen]
+        return [_image(signal, cautions, held) for signal in chosen]
