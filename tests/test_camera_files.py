@@ -58,3 +58,14 @@ def test_a_real_cameras_exif_reaches_the_dng(cli, data):
     for found, name in ((old, "a.nef"), (new, "b.dng")):
         found.load_from_fp(streams.BytesIO(Path(name).read_bytes()))
     assert (new[MAKE], new.get_ifd(CAMERA)[ISO]) == (old[MAKE], old.get_ifd(CAMERA)[ISO])
+
+
+@pytest.mark.parametrize("name", ["a.dng", "a.raf"])
+def test_an_x_trans_mosaic_keeps_its_colours(name, cli, rng):
+    pattern = "GGRGGBGGBGGRBRGRBGGGBGGRGGRGGBRBGBRG"
+    cell = np.array([*map("RGB".index, pattern)])
+    light = np.tile(np.take([300, 900, 500], cell).reshape(6, 6), (12, 12))
+    instruments.dng_file(name, rng.poisson(light), cell.tolist())
+    cli(f"denoise -m sh --gain 1 {name} -o b.dng")
+    (out,) = io.read(Path("b.dng"), Request(10**9))
+    assert out.cfa == pattern and np.mean((out.pixels - light) ** 2) < light.mean() / 4

@@ -318,3 +318,13 @@ def test_dciodvfy_finds_no_new_error_in_scanners_files(name, cli):
 def test_dciodvfy_finds_no_new_error_in_real_studies(name, cli, data):
     cli("denoise -m sh -o b.dcm", data / f"{name}.dcm")
     assert errors("b.dcm") <= errors(data / f"{name}.dcm")
+
+
+def test_a_dynamic_studys_frames_last_as_long_as_their_phases_say(tmp_path, counts):
+    phases = [item(ActualFrameDuration=ms) for ms in (1000, 20000)]
+    vectors = {"PhaseVector": [1, 1, 1, 2], "TimeSliceVector": [1, 2, 3, 1]}
+    scan(
+        "NM", np.stack([counts] * 4), tmp_path / "a.dcm", PhaseInformationSequence=phases, **vectors
+    )
+    (image,) = io.read(tmp_path / "a.dcm", Request(10**9))
+    assert (image.axes, image.durations) == ("TYX", (1000, 1000, 1000, 20000))

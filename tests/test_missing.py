@@ -9,7 +9,7 @@ import tifffile
 import xarray as xr
 from astropy.io import fits
 
-from skellamctl import io
+from skellamctl import denoise, io
 from skellamctl.data.image import load
 from skellamctl.io.request import Request
 
@@ -79,3 +79,13 @@ def test_xarray_reads_a_result_beside_its_input(version, encoding, options, gaps
     np.testing.assert_array_equal(
         store["clean.zarr"], io.read(Path("b.npy"), Request(10**9))[0].pixels
     )
+
+
+@pytest.mark.parametrize("chunks", [None, 32])
+def test_a_fill_value_among_an_arrays_attributes_is_no_data(chunks, counts):
+    array = xr.DataArray(
+        np.where(counts == 7, 999, counts), dims=("y", "x"), attrs={"_FillValue": 999}
+    )
+    result = denoise(array.chunk(chunks) if chunks else array, method="sh", gain=1)
+    np.testing.assert_array_equal(result.isnull(), counts == 7)
+    assert "_FillValue" not in result.attrs

@@ -63,8 +63,8 @@ def test_a_raw_converter_opens_the_output(name, cli, frame):
 
 
 def test_what_is_no_mosaic_is_refused(cli, frame):
-    instruments.dng_file("six.dng", frame, [0, 1, 2] * 12)
-    assert cli("denoise six.dng", check=False).refused("six.dng", "6 x 6", "develop")
+    instruments.dng_file("three.dng", frame, [0, 1, 2] * 3)
+    assert cli("denoise three.dng", check=False).refused("three.dng", "3 x 3", "develop")
     tifffile.imwrite("a.tif", frame)
     assert cli("denoise a.tif -m sh -o a.dng", check=False).refused("a.tif", "write .tif")
     assert cli("denoise a.tif --cfa RGB", check=False).refused("RGGB", code=2)

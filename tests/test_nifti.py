@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import tifffile
 
-from skellamctl import denoise
+from skellamctl import denoise, io
+from skellamctl.io.request import Request
 
 SH = "denoise -m sh --gain 1 "
 AFFINE = np.array([[0, -2, 0, 90], [1.5, 0, 0, -40], [0, 0, 3, 7], [0, 0, 0, 1]])
@@ -68,9 +69,10 @@ def test_a_first_pixdim_of_0_stands_for_1(code, cli, counts):
 
 def test_bids_sidecars_go_with_the_image_and_spare_other_files(cli, counts):
     nibabel.Nifti1Image(counts.T, AFFINE).to_filename("a.nii.gz")
-    Path("a.json").write_text('{"Units": "Bq/mL"}')
+    Path("a.json").write_text('{"FrameDuration": [30]}')
+    assert io.read(Path("a.nii.gz"), Request(10**9))[0].durations == (30,)
     cli(SH + "a.nii.gz")
-    assert Path("a_denoised.json").read_text() == '{"Units": "Bq/mL"}'
+    assert Path("a_denoised.json").read_text() == '{"FrameDuration": [30]}'
     Path("b.json").write_text("theirs")
     assert cli(SH + "a.nii.gz -o b.nii", check=False).refused("b.json", "--overwrite")
     assert cli(SH + "a.nii.gz -o c.nii --report c.json", check=False).code != 0

@@ -11,7 +11,7 @@ from test_dicom import scan
 from skellamctl import denoise, io
 from skellamctl.io.request import Request
 from skellamctl.io.rounding import keeping_totals
-from skellamctl.jobs import scratch
+from skellamctl.jobs import joining, loading, scratch
 
 ALONG = "denoise -m sh --gain 1 --along "
 
@@ -101,3 +101,12 @@ def test_frames_are_pooled_within_each_head(cli, rng):
     np.testing.assert_allclose(
         found, keeping_totals(np.array([as_one(counts[:5]), as_one(counts[5:])]))
     )
+
+
+def test_a_series_knows_how_long_each_time_lasted(tmp_path, counts):
+    for time, depth in np.ndindex(2, 2):
+        timing = {"FrameReferenceTime": time, "ActualFrameDuration": 10 + 50 * time}
+        slice_at(tmp_path / f"{depth}{time}.dcm", counts, depth, **timing)
+    (series,) = io.series_among(sorted(tmp_path.iterdir()))
+    (joined,), _ = joining.join(series, lambda p: io.read(p, Request(10**9)), 10**9, tmp_path)
+    assert loading.acquisition_of(joined.image).durations == (10, 60)

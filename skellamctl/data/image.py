@@ -94,6 +94,7 @@ class Image:
     spacing: Mapping[str, tuple[float, str]] = field(default_factory=dict)  # Axis: step, unit.
     # Axis: each entry's place, and the unit; where those are not just 0, step, 2 step and so on.
     coordinates: Mapping[str, tuple[np.ndarray, str]] = field(default_factory=dict)
+    durations: tuple[float, ...] = ()  # Of its frames along T, or of its only one, in one unit.
     channel_names: tuple[str, ...] = ()
     channel_colours: tuple[Colour, ...] = ()
     name: str = ""
@@ -110,7 +111,7 @@ class Image:
     origin: tuple[int, ...] = ()  # Of a crop: its first pixel's place in the source, by axis.
     sky_step: float | None = None  # Degrees from one column to the next, by a WCS.
     upward: bool = False  # Its first row is shown at the bottom.
-    cfa: str | None = None  # Of a colour mosaic: the colours of its first 2x2 pixels.
+    cfa: str | None = None  # Of a colour mosaic: the colours of its first cell, row by row.
     flagged: Any = None  # Pixels that are true where the file itself doubts the image's.
     # What only the source's own format can hold, under that format module's name.
     native: Mapping[str, Any] = field(default_factory=dict)

@@ -1,7 +1,8 @@
 """Units of length and time, as the formats spell them. Our names for them are OME's."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 Step = tuple[float, str]  # A size, and its unit.
 
@@ -96,3 +97,12 @@ def handy(size: Step) -> Step:
 def usable(steps: dict[str, Step]) -> dict[str, Step]:
     """Without the zeros and NaNs that files give for a step that is unknown."""
     return {axis: step for axis, step in steps.items() if 0 < step[0] < math.inf}
+
+
+def durations(values: Iterable[Any]) -> tuple[float, ...]:
+    """Frames' durations, or none if any is unknown."""
+    try:
+        found = tuple(map(float, values))
+    except (TypeError, ValueError):
+        return ()
+    return found if all(0 < value < math.inf for value in found) else ()

@@ -43,10 +43,12 @@ class _Outline:
     axes: str
     dtype: np.dtype
     flagged: bool
+    durations: tuple[float, ...]
 
     @classmethod
     def of(cls, image: Image) -> "_Outline":
-        return cls(image.pixels.shape, image.axes, image.pixels.dtype, image.flagged is not None)
+        pixels, flagged = image.pixels, image.flagged is not None
+        return cls(pixels.shape, image.axes, pixels.dtype, flagged, image.durations)
 
     def describe(self) -> str:
         return f"{self.axes} of shape {self.shape}"
@@ -81,6 +83,17 @@ def _arrange(
     for path, index in zip(outlines, np.ndindex(grid), strict=True):
         places[path] = Place((*index, *rest), len(grid))
     return (*grid, *first.shape), series.axes + first.axes, places
+
+
+def _durations(
+    outlines: dict[Path, _Outline], places: dict[Path, Place], axes: str
+) -> tuple[float, ...]:
+    if "T" not in axes or not all(own.durations for own in outlines.values()):
+        return ()
+    by_start = {
+        places[path].start[axes.index("T")]: own.durations for path, own in outlines.items()
+    }
+    return tuple(duration for start in sorted(by_start) for duration in by_start[start])
 
 
 def _copy(image: Image, target: Image, place: Place) -> None:
@@ -119,6 +132,7 @@ def join(
         room = partial(scratch, shape, memory=memory // len(templates), folder=folder)
         flagged = room(np.dtype(bool)) if any(own.flagged for own in each.values()) else None
         image = replace(template, pixels=room(dtype), axes=axes, flagged=flagged)
+        image = replace(image, durations=_durations(each, places, axes))
         joined.append(Joined(image, places))
     for path in outlines:
         for image, target in zip(read(path), joined, strict=True):

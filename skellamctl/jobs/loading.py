@@ -71,7 +71,7 @@ def layout_of(image: Image) -> Layout:
 
 
 def acquisition_of(image: Image) -> Acquisition:
-    return Acquisition(image.pixels, layout_of(image))
+    return Acquisition(image.pixels, layout_of(image), durations=image.durations)
 
 
 def counterpart(images: list[Image], place: int, count: int) -> Image:

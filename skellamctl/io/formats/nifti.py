@@ -1,9 +1,11 @@
 """NIfTI-1 and NIfTI-2, in one file. The fastest axis is X, so the image's order is CTZYX."""
 
 import gzip
+import json
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from io import BytesIO
 from pathlib import Path
@@ -68,6 +70,14 @@ def _unzipped(file: Any, offset: int, shape: tuple[int, ...], stored: np.dtype) 
     return np.frombuffer(content, stored).reshape(shape).astype(stored.newbyteorder("="))
 
 
+def _durations(path: Path) -> tuple[float, ...]:
+    """Of a PET study's frames, from its BIDS sidecar."""
+    sidecar = path.with_name(families.split_name(path.name)[0] + ".json")
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        return units.durations(json.loads(sidecar.read_bytes())["FrameDuration"])
+    return ()
+
+
 def read(path: Path, request: Request) -> list[Image]:
     with path.open("rb") as raw:
         zipped = raw.read(2) == b"\x1f\x8b"
@@ -100,6 +110,7 @@ def read(path: Path, request: Request) -> list[Image]:
         "".join(sizes),
         Record.from_json(records[0]) if records else None,
         spacing=_spacing(header),
+        durations=_durations(path),
         native={"nifti": header},
         extras={words: "nifti" for words, present in contents.items() if present},
     )

@@ -44,7 +44,9 @@ def acquire(
     if image.bin is not None:  # Events are photons.
         recorded = DetectorOptions(1.0, 0.0, 0.0, "counts")
     return (
-        replace(Acquisition(image.pixels, layout, *overlays), flagged=flagged),
+        replace(
+            Acquisition(image.pixels, layout, *overlays), flagged=flagged, durations=image.durations
+        ),
         replace(config, cfa=config.cfa or image.cfa).knowing(recorded),
     )
 

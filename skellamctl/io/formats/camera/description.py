@@ -31,10 +31,11 @@ def rationals(values: Sequence[float] | np.ndarray, kind: int, denominator: int)
 
 
 def check_cell(shape: Sequence[int]) -> None:
-    if tuple(shape) != (2, 2):
+    if tuple(shape) not in ((2, 2), (4, 4), (6, 6)):
         raise SkellamError(
-            f"its colours repeat every {' x '.join(map(str, shape))} pixels, and only 2 x 2 "
-            "mosaics are known; develop it to a linear 16-bit TIFF, and give that"
+            f"its colours repeat every {' x '.join(map(str, shape))} pixels, and only Bayer, "
+            "quad Bayer and X-Trans mosaics are known; develop it to a linear 16-bit TIFF, and "
+            "give that"
         )
 
 

@@ -45,8 +45,8 @@ def _stored(tag: Any, file: Any) -> Any:
 
 def _pattern(page: Any) -> str:
     """From the first pixel on; the file's own begins at its active area."""
-    tags.check_cell(page.tags.valueof(tags.CFA_SIZE, (2, 2)))
-    cell = np.reshape([tags.COLOURS[n] for n in page.tags[tags.CFA_PATTERN].value], (2, 2))
+    tags.check_cell(size := page.tags.valueof(tags.CFA_SIZE, (2, 2)))
+    cell = np.reshape([tags.COLOURS[n] for n in page.tags[tags.CFA_PATTERN].value], size)
     top, left, *_ = page.tags.valueof(tags.ACTIVE_AREA, (0, 0))
     return "".join(np.roll(cell, (top, left), (0, 1)).ravel())
 

@@ -37,17 +37,18 @@ def read(path: Path, request: Request) -> Image:
         if raw.raw_pattern is None or raw.num_colors != 3:
             raise tags.no_mosaic()
         tags.check_cell(raw.raw_pattern.shape)
-        cell = raw.raw_colors_visible[:2, :2].ravel()
+        size = raw.raw_pattern.shape
+        cell = raw.raw_colors_visible[: size[0], : size[1]].ravel()
         pattern = "".join(chr(raw.color_desc[number]) for number in cell)
         orientation = _ORIENTATIONS.get(raw.sizes.flip, 1)
         fields: dict[int, Tag] = {
             tags.ORIENTATION: (tags.SHORT, 1, orientation),
-            tags.CFA_SIZE: (tags.SHORT, 2, (2, 2)),
-            tags.CFA_PATTERN: (tags.BYTE, 4, bytes(map(tags.COLOURS.index, pattern))),
+            tags.CFA_SIZE: (tags.SHORT, 2, size),
+            tags.CFA_PATTERN: (tags.BYTE, len(pattern), bytes(map(tags.COLOURS.index, pattern))),
             tags.VERSION: (tags.BYTE, 4, bytes((1, 4, 0, 0))),
             tags.BACKWARD_VERSION: (tags.BYTE, 4, bytes((1, 1, 0, 0))),
             tags.CAMERA_MODEL: (tags.TEXT, 0, f"{path.suffix[1:].upper()} camera"),
-            tags.BLACK_SIZE: (tags.SHORT, 2, (2, 2)),
+            tags.BLACK_SIZE: (tags.SHORT, 2, size),
             **_colour_tags(raw),
         }
         black, white = np.take(raw.black_level_per_channel, cell), np.array([raw.white_level])

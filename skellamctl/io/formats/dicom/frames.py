@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skellamctl.io import units
 from skellamctl.io.formats.dicom import meaning
 
 # By our axis, slowest first. Heads, windows and the like are channels, and so are not mixed.
@@ -70,3 +71,16 @@ def grid(dataset: Any, frames: int) -> Grid:
     if math.prod(sizes.values()) != frames or (several and not told):
         return Grid({"C": frames}, np.arange(frames))
     return Grid(sizes, np.lexsort([*indices.values()][::-1]))
+
+
+def durations(dataset: Any, frames: int) -> tuple[float, ...]:
+    """Of each time, in ms. They go by a dynamic study's phases, or by the frame, or by the file."""
+    each = [dataset.get("ActualFrameDuration")] * frames
+    phases = dict(enumerate(dataset.get("PhaseInformationSequence") or (), 1))
+    contents = meaning.in_frame_groups(dataset, "FrameContentSequence")
+    if np.size(vector := dataset.get("PhaseVector") or ()) == frames:
+        each = [phases.get(n, {}).get("ActualFrameDuration") for n in np.ravel(vector)]
+    elif len(contents) == frames and "FrameAcquisitionDuration" in contents[0]:
+        each = [content.get("FrameAcquisitionDuration") for content in contents]
+    by_time = dict(zip(_indices(dataset, frames)["T"], each, strict=True))
+    return units.durations(by_time[time] for time in sorted(by_time))

@@ -1,6 +1,7 @@
 """Reads DICOM pixels in their modality's units, with NaN where they are padding."""
 
 import io
+import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -78,6 +79,7 @@ def _image(dataset: Any) -> Image:
         axes,
         record,
         spacing=_spacing(dataset, axes),
+        durations=frames.durations(dataset, math.prod(stacked.values())),
         cautions=lossy,
         white=255.0 if colour and dataset.BitsStored == 8 else None,
         native={"dicom": dataset},

@@ -54,7 +54,8 @@ def cfa_of(header: Any, axes: str) -> str | None:
     """A stacked colour cube often keeps its raw frames' card, and is no mosaic."""
     pattern = str(header.get("BAYERPAT", "")).strip().upper()
     in_colour = len(axes) == 3 and header.get("NAXIS3") == 3
-    return pattern if re.fullmatch("[RGB]{4}", pattern) and axes[1:] and not in_colour else None
+    known = re.fullmatch("[RGB]*", pattern) and len(pattern) in (4, 16, 36)
+    return pattern if known and axes[1:] and not in_colour else None
 
 
 def places_of(header: Any, axes: str, shape: tuple[int, ...]) -> dict[str, Places]:

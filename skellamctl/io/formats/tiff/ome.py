@@ -52,6 +52,13 @@ def _interval(planes: list[Element]) -> units.Step:
     return float(np.median(np.diff(sorted(units.in_unit(s, unit) for s in steps)))), unit
 
 
+def _durations(planes: list[Element]) -> tuple[float, ...]:
+    first = (p for p in planes if p.get("TheC") == p.get("TheZ") == "0")
+    ordered = sorted(first, key=lambda plane: int(plane.get("TheT", 0)))
+    stated = ((float(p.get("ExposureTime") or 0), p.get("ExposureTimeUnit", "s")) for p in ordered)
+    return units.durations(units.in_unit(each, "s") for each in stated)
+
+
 def _colour(number: str) -> Colour:
     red, green, blue, _ = (int(number) % 2**32).to_bytes(4)
     return red, green, blue
@@ -106,6 +113,7 @@ def described(image: Image, source: Source) -> Image:
         spacing={
             a: (step, units.canonical(unit)) for a, (step, unit) in units.usable(steps).items()
         },
+        durations=_durations(pixels.findall("{*}Plane")),
         channel_names=tuple(names) if any(names) else (),
         channel_colours=tuple(_colour(c or "-1") for c in colours) if any(colours) else (),
         name=source.image.get("Name", ""),
