@@ -71,19 +71,21 @@ def _responses(rng: Generator, size: int) -> tuple[np.ndarray, np.ndarray | None
         return np.exp(-2 * np.square(np.pi * width * radius))
 
     kind = rng.random()
-    if kind < 0.36:
+    if kind < 0.2:
+        return gaussian(log_uniform(rng, 0.4, 1.6)), None
+    if kind < 0.46:
         response = _blur(rng, fy, fx)
         return response, None if rng.random() < 0.8 else np.ones_like(response)
-    if kind < 0.68:  # A scintillator spreads each event: a core, and a halo.
+    if kind < 0.7:  # A scintillator spreads each event: a core, and a halo.
         width, share = log_uniform(rng, 1, 7), rng.uniform(0.2, 0.93)
         halo = gaussian(width) if rng.random() < 0.4 else 1 / (1 + (5 * width * radius) ** 2)
         return gaussian(rng.uniform(0, 1.1)) * (1 - share + share * halo), None
-    if kind < 0.84:  # Tomography's ramp filter, with streaks where the object is long.
+    if kind < 0.87:  # Tomography's ramp filter, with streaks where the object is long.
         window, bearing = gaussian(rng.uniform(0.2, 1.4)), np.arctan2(fy, fx) + rng.uniform(0, 7)
         streaks = np.sqrt(1 + rng.choice([0, 0.4, 0.8]) * np.cos(2 * bearing))
         ramp = (radius + log_uniform(rng, 0.002, 0.1)) ** rng.uniform(0.25, 0.8)
         return ramp * window * streaks, window
-    if kind < 0.91:  # Sharpening, or deconvolution.
+    if kind < 0.93:  # Sharpening, or deconvolution.
         lost = 1 - gaussian(rng.uniform(0.7, 3))
         return gaussian(rng.uniform(0, 1)) * (1 + rng.uniform(0.3, 2) * lost), None
     # A camera's own noise reduction, which spares edges and so the scene.
@@ -97,7 +99,7 @@ def _through(response: np.ndarray, image: np.ndarray) -> np.ndarray:
 
 def _filtered(rng: Generator, light: np.ndarray) -> Reading:
     response, on_scene = _responses(rng, len(light))
-    if rng.random() < 0.3:  # Often an instrument has only a trace of it.
+    if rng.random() < 0.22:  # Often an instrument has only a trace of it.
         share = rng.uniform(0.15, 0.7)
         response = 1 - share + share * response
     kernel = fft.ifft2(response).real

@@ -51,8 +51,8 @@ def parts(data: Acquisition, window: Window, along: tuple[int, ...]) -> list[np.
     ]
 
 
-def darkest(planes: Sequence[np.ndarray]) -> float:
-    """The mean of 2x2 pixels, or of 4 in a signal, that all but one in a thousand exceed."""
+def darkest(planes: Sequence[np.ndarray]) -> tuple[float, float]:
+    """The mean of 2x2 pixels, or of 4, that all but one in a thousand exceed; and the least."""
     means = []
     for values in planes:
         for axis in (0, -1):
@@ -61,7 +61,7 @@ def darkest(planes: Sequence[np.ndarray]) -> float:
         means.append(values[values == values])
     known = np.concatenate(means)
     known = known if len(known) else np.nan_to_num(np.concatenate(planes, axis=None))
-    return float(np.partition(known, rank := int(_DARKEST * len(known)))[rank])
+    return float(np.partition(known, rank := int(_DARKEST * len(known)))[rank]), float(known.min())
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,6 @@ class Channel:
         whole = len(self.windows) == 1
         wider = (p for w in self._windows(_DARK_SAMPLE) for p in parts(self.data, w, plane))
         planes = self.sample if whole else [*self.sample, *wider]
-        lowest = min(float(np.fmin.reduce(p, None, initial=np.inf)) for p in planes)
         assumed = NoiseModel(gain or 1.0, offset or 0.0, read_noise or 0.0)
         # Whole photons: of one unit or of one step, above zero or above the lowest value.
         exact = [assumed, replace(assumed, gain=self.step or 1.0, source="fit")]
@@ -178,8 +177,7 @@ class Channel:
 
         exact = [*filter(could_give_the_values, exact)] if len(values) else []
         return Knowns(
-            darkest(planes),
-            lowest,
+            *darkest(planes),
             exact,
             assumed if gain else None,
             offset,

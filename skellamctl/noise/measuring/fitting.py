@@ -10,6 +10,7 @@ import numpy as np
 from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.noise.measuring.line import Bounds, Line, fit_line
 from skellamctl.noise.measuring.readings import Evidence, Readings, ramp
+from skellamctl.noise.measuring.statistics import CELL
 from skellamctl.noise.model import NoiseModel, hats
 
 FIELD_KNOTS = 4  # Along each side of a plane.
@@ -21,7 +22,7 @@ _HARMLESS = (0.1, 0.2)
 # gain and level could each lie anywhere within some e³, and are measured to about a tenth.
 _OCCAM = 16.0
 _WIDEST_BEND = 2.0  # Of the curve's logarithm, each way.
-_FARTHEST = 5.0  # Deviations. A pixel further below the rest is a dark point of the scene.
+_FARTHEST = 2.5  # Deviations. If 2x2 pixels lie further below the rest, they are a dark spot.
 _WRONG = 0.35  # A stated line that is this far off is reported.
 _UNSURE = 0.35  # And so is a fit with this much doubt.
 
@@ -45,7 +46,7 @@ class Knowns(NamedTuple):
     """What is known besides the readings, in pixel units."""
 
     darkest: float  # Of the means of 2x2 pixels, but for one in a thousand.
-    lowest: float  # Of all pixels.
+    lowest: float  # Of all of them.
     exact: Sequence[NoiseModel] = ()  # Lines that need no fit, if the readings agree with one.
     stated: NoiseModel | None = None  # One that holds whatever they say.
     offset: float | None = None
@@ -171,6 +172,21 @@ def _free_fit(
     return line, found
 
 
+def _read_variance(line: Line, readings: Readings, evidence: Evidence) -> float:
+    """Only photons are skewed: the third moment is (1 + tail) * gain * (variance - read variance)."""
+    dark = readings[(readings.mean <= np.median(readings.mean)) & ~np.isnan(readings.third)]
+    variance = line(dark.mean)
+    if not variance.any() or evidence.odds > 0:
+        return evidence.read_variance
+    # A cell's own mean takes up some of the skew.
+    photons = dark.third / (line.gain * (1 + evidence.tail) * (1 - 3 / CELL**2))
+    chance = np.sqrt(6 * (variance + dark.floor + line.gain**2) ** 3) / (CELL * line.gain)
+    own = variance - photons.clip(-4 * chance, variance + 4 * chance)
+    # Hot pixels and the scene add skew, so this is a lower bound. The network sees through those.
+    least = np.average(own, weights=chance**-2) - np.sum(chance**-2) ** -0.5
+    return max(float(least), evidence.read_variance)
+
+
 def _detector(line: Line, readings: Readings, evidence: Evidence, knowns: Knowns) -> NoiseModel:
     """A line gives only offset - read_noise² / gain. The noise's skew parts the two, roughly."""
     zero = line.anchor - line.at_anchor / line.gain
@@ -180,7 +196,7 @@ def _detector(line: Line, readings: Readings, evidence: Evidence, knowns: Knowns
         offset = zero + knowns.read_noise**2 / line.gain
     else:
         no_light = max(float(np.quantile(readings.mean, 0.05)), zero)
-        offset = min(zero + evidence.read_variance / line.gain, no_light)
+        offset = min(zero + _read_variance(line, readings, evidence) / line.gain, no_light)
     read_noise = math.sqrt(max(line.gain * (offset - zero), 0))
     return NoiseModel(float(line.gain), float(offset), read_noise, "fit")
 

@@ -15,6 +15,7 @@ from skellamctl.runtime import devices
 from skellamctl.runtime.threads import parallel_map
 
 _LEAST_PRESENT = 0.25  # Of a cell's pixels, as in training.
+_GUESSED = 0.4  # A guess's error, as a share of how far it reaches.
 _BATCH_PIXELS = 2**15
 _GROUPS, _LEAST_GROUP = 24, 200  # Of the pixels of repeated frames, by brightness.
 _loading = threading.Lock()
@@ -42,6 +43,7 @@ class Readings:
     plane: np.ndarray
     y: np.ndarray  # From 0 to 1 across the plane.
     x: np.ndarray
+    third: np.ndarray  # The third central moment; NaN where it says nothing of the noise.
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -70,7 +72,7 @@ class Readings:
 
 
 class Guess(NamedTuple):
-    """A logarithm, and its error."""
+    """A value, and its error."""
 
     value: float
     error: float
@@ -88,7 +90,7 @@ class Evidence:
     odds: float = -np.inf  # The logarithm of those on the second.
     correlation: Correlation = WHITE  # On the second.
     tail: float = 0.0
-    gain: Guess = _ANY  # By the noise's skew too, which shows even in a flat field.
+    gain: Guess = _ANY  # Its logarithm, by the noise's skew too: that shows in a flat field.
     read_variance: float = 0.0
 
     def readings(self, correlated: float) -> Readings:
@@ -125,6 +127,12 @@ def _in_cells(values: np.ndarray) -> np.ndarray:
     return values[: len(values) // CELL * CELL, : values.shape[1] // CELL * CELL]
 
 
+def _guesswork(log_ratios: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Where a cell's detail is far more scene than is usual, as at a star, its reading is a guess."""
+    own = log_ratios[usable]
+    return _GUESSED * np.maximum(np.median(own) - own - 0.5, 0) if len(own) else own
+
+
 def _run(patches: Sequence[Patch], step: float) -> tuple[Readings, Readings, np.ndarray]:
     """For patches of one shape: both readings, and a row of verdicts on each patch."""
     values = np.array([_in_cells(patch.values) for patch in patches], float)
@@ -144,11 +152,12 @@ def _run(patches: Sequence[Patch], step: float) -> tuple[Readings, Readings, np.
             cells[:, n, 0][usable] + np.log(seen.power[usable]),
             seen.floor.ravel()[number],
             np.exp(cells[:, n, 1][usable], dtype=float),
-            np.exp(shared[number, n], dtype=float),
+            np.hypot(np.exp(shared[number, n], dtype=float), _guesswork(cells[:, n, 0], usable)),
             number,
             np.array([patch.plane for patch in patches])[number],
             top + (bottom - top) * (row + 0.5) / usable.shape[1],
             left + (right - left) * (column + 0.5) / usable.shape[2],
+            seen.third[usable] * (np.nan if changes or n else 1),
         )
         for n in (0, 1)
     )
@@ -223,7 +232,9 @@ def of_frames(stacks: Sequence[np.ndarray]) -> Evidence | None:
     if np.ptp(means) < 6 * np.sqrt(variances.mean() / frames):  # Sorted by chance alone: a flat.
         means, variances, pixels = (np.array([a.mean()]) for a in (means, variances, pixels))
     error, zeros = np.sqrt(3 / (pixels * (frames - 1))), np.zeros(len(means), int)
-    found = Readings(means, np.log(variances), 0 * means, error, error / 4, *[zeros] * 4)
+    found = Readings(
+        means, np.log(variances), 0 * means, error, error / 4, *[zeros] * 4, np.nan * means
+    )
     return Evidence(found, found)
 
 

@@ -24,6 +24,7 @@ class Statistics(NamedTuple):
     patch: np.ndarray  # (N, PATCH_FEATURES)
     mean: np.ndarray  # Of each cell's values.
     power: np.ndarray  # Of each cell's finest detail, plus `floor`.
+    third: np.ndarray  # Each cell's third central moment.
     present: np.ndarray  # The share of each cell's pixels that have a value.
     typical: np.ndarray  # (N, 1, 1): the geometric mean of the powers; 0 for a constant patch.
 
@@ -120,7 +121,7 @@ def describe(values: np.ndarray, step: float, change: np.ndarray | None = None) 
     rise = (mean - _smoothed(mean * present) / (_smoothed(present) + 1e-9)) / size
     within = (detail - _per_pixel(cell_means(detail * weight) / (present + 1e-9))) * scale
     squares, fine_squares = np.square(within), np.square(fine)
-    spread = cell_means(squares) + 0.01
+    spread, cubes = cell_means(squares) + 0.01, cell_means(squares * within)
     features = [
         np.log(power / typical) / 2,
         np.log(np.maximum(mean, 0) / size + 0.02) / 2,
@@ -129,7 +130,7 @@ def describe(values: np.ndarray, step: float, change: np.ndarray | None = None) 
         np.arcsinh(4 * rise) / 2,
         np.log(np.square(rise) + 0.003) / 3,
         np.log(spread) / 2,
-        np.arcsinh(cell_means(squares * within) / spread**1.5),
+        np.arcsinh(cubes / spread**1.5),
         np.log(cell_means(squares * squares) / spread**2 + 1) - 1.4,
         np.arcsinh(cell_means(fine_squares * fine)),
         np.log(cell_means(fine_squares * fine_squares) + 1) - 1.4,
@@ -146,6 +147,7 @@ def describe(values: np.ndarray, step: float, change: np.ndarray | None = None) 
         np.concatenate([bands, facts], 1, dtype=np.float32),
         mean * unit + black,
         power * unit**2,
+        cubes * (size * unit) ** 3 / np.maximum(present, 1e-9),
         present,
         typical * unit**2 * noisy.any((1, 2), keepdims=True),
     )
