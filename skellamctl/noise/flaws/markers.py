@@ -128,6 +128,8 @@ def _fills(patches: Sequence[np.ndarray], values: np.ndarray) -> tuple[list[floa
         lowest.append(value)
         if not len(rest):
             break
+        if piled <= 2:
+            continue
         noise = _dark_noise(patches, value)
         tail, darkest = np.quantile(rest[:: 1 + len(rest) // 2**16], (_DARKEST / 10, _DARKEST))
         if darkest > tail:  # Fine structure adds to the differences, but not to the tail's width.
