@@ -16,6 +16,7 @@ FILL = "_FillValue"
 MARKS = (FILL, "missing_value")
 # All are true only of the stored numbers, and so not of an estimate.
 KEYS = (*MARKS, "scale_factor", "add_offset", "_Unsigned", "valid_min", "valid_max", "valid_range")
+ERRORS = "ancillary_variables"  # Names the arrays that hold the stored numbers' errors.
 
 
 def _numbers(attributes: Mapping[str, Any], key: str) -> list[Any]:

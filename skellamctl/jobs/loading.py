@@ -95,9 +95,8 @@ def overlay(
             *place,
         )
         pixels = image.pixels
-        if (
-            name in ("mask", "bad-pixel map") and "S" in image.axes and "S" not in layout.axes
-        ):  # Painted in an editor.
+        coloured = "S" in image.axes and "S" not in layout.axes and pixels.shape != layout.shape
+        if coloured and name in ("mask", "bad-pixel map"):  # Painted in an editor.
             pixels = np.moveaxis(
                 acquisition_of(image).read(layout_of(image).photons)[0], image.axes.index("S"), 0
             ).max(0)

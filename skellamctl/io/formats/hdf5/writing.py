@@ -19,7 +19,7 @@ from skellamctl.io.formats.hdf5.reading import own_axes
 
 _ERROR_POINTERS = ("uncertainties", "uncertainty")  # Attributes that name an array's errors.
 # They describe the stored values that are being replaced, or are made again.
-_STALE = (files.RECORD, files.AXES, *packing.KEYS, *_ERROR_POINTERS)
+_STALE = (files.RECORD, files.AXES, *packing.KEYS, packing.ERRORS, *_ERROR_POINTERS)
 
 
 def _creator(file: Any, shape: tuple[int, ...], image: Image) -> Any:

@@ -52,7 +52,11 @@ def places(path: Path, array: Any, axes: str) -> dict[str, Places]:
 def names_within(group: Any, names: list[str], shape: tuple[int, ...]) -> list[str]:
     """xarray opens no group in which one dimension has two sizes."""
     taken: set[tuple[str | None, int]] = set()
-    for name in (entry.name for entry in group.store.root.iterdir() if entry.is_dir()):
+    for name in (
+        entry.name
+        for entry in group.store.root.iterdir()
+        if entry.is_dir() and entry.name[0] != "."
+    ):
         if isinstance(other := group.get(name), zarr.Array):
             taken.update(zip(dimensions(other) or (), other.shape, strict=False))
     return [

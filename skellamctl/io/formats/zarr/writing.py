@@ -155,7 +155,15 @@ def _write_image(store: Path, image: Image, extension: str) -> list[str]:
     if (source := _model(image)) and source.is_ome:
         _like_source(store, image, source, attributes)
         return []
-    for stale in ("ome", "multiscales", "omero", LAYOUT, labelled.DIMENSIONS, *packing.KEYS):
+    for stale in (
+        "ome",
+        "multiscales",
+        "omero",
+        LAYOUT,
+        labelled.DIMENSIONS,
+        packing.ERRORS,
+        *packing.KEYS,
+    ):
         attributes.pop(stale, None)
     named = ome.named_axes(image.axes)
     if named and _becomes_ome(image, extension):
