@@ -191,3 +191,8 @@ def test_stored_files_open_and_mean_the_same(folder, cli):
     np.testing.assert_allclose(
         tifffile.imread("b.tif"), tifffile.imread(folder / "denoised.tif"), rtol=1e-3
     )
+
+
+def test_a_stored_thinned_copy_is_still_judged_by_its_full_data(cli):
+    result = cli("score --json", STORED / "v3/clean.png", STORED / "v3/thinned.tif").result
+    assert result["snr_db_error"] > 0

@@ -145,13 +145,14 @@ def test_make_batch_scores_present_inputs_and_spares_raw_files(cli, counts, tmp_
 
 
 def test_an_upgrade_redoes_only_methods_that_change(update, monkeypatch):
-    from skellamctl.jobs.commands import denoising
+    from skellamctl.jobs.commands import denoised_part, denoising
 
     # Only the registry's word matters here, so the quickest method stands in for auto.
     assert [name for name, m in METHODS.items() if not m.frozen] == ["auto", "context", "learned"]
     monkeypatch.setitem(METHODS, "ss", dataclasses.replace(METHODS["ss"], frozen=False))
     assert update("a.tif") and update("a.tif -m ss -o b.tif")
-    monkeypatch.setattr(denoising, "__version__", "99")
+    for module in (denoising, denoised_part):
+        monkeypatch.setattr(module, "__version__", "99")
     assert not update("a.tif") and update("a.tif -m ss -o b.tif")
     assert io.read(Path("b.tif"), Request(10**9))[0].record.version == "99"
 

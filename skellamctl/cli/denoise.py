@@ -69,7 +69,8 @@ def denoise(inputs: tuple[str, ...], **given: Any) -> None:
       skellamctl denoise cells.tif --report cells.html
       skellamctl denoise night/ -o clean/ -m sh --skip-existing
     """
-    from skellamctl.jobs.commands.denoising import Denoising, denoise_files
+    from skellamctl.jobs.commands.denoised_part import Denoising
+    from skellamctl.jobs.commands.denoising import denoise_files
     from skellamctl.jobs.paths.naming import Destination
 
     if given["scheduler"]:  # Workers have working folders of their own.
