@@ -6,8 +6,9 @@ Read noise of variance v is absorbed by adding v photons: the mean and the varia
 again, so every rule holds to second order. Risk estimates are told v, and take it as Gaussian.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,32 @@ class Observation:
         if self.typical_floor is not None:
             return self.typical_floor
         return self.read_variance + self.background
+
+    @property
+    def maps(self) -> dict[str, np.ndarray]:
+        """By name, the counts and all else that varies by pixel, in the counts' shape."""
+        shape = self.counts.shape
+        return {
+            name: value if value.shape == shape else np.broadcast_to(value, shape)
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) and value.ndim
+        }
+
+    def with_maps(self, maps: dict[str, Any]) -> "Observation":
+        return replace(self, **maps)
+
+    def __getitem__(
+        self, index: int | slice | np.ndarray | tuple[slice | int, ...]
+    ) -> "Observation":
+        """A part, with its maps."""
+        first = index[0] if isinstance(index, tuple) else index
+        lag = self.lag // (first.step or 1) if isinstance(first, slice) else 0
+        return self.with_maps({"lag": lag, **{name: own[index] for name, own in self.maps.items()}})
+
+    def equals(self, other: "Observation") -> bool:
+        return all(
+            np.array_equal(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)
+        )
 
     @cached_property
     def is_even(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 # A narrower Gaussian is one pixel, and no more such tests fit in an image than it has pixels.
-_NARROWEST = 0.6
+NARROWEST = 0.6
 
 
 def z_score(excess: ArrayLike, variance: ArrayLike, step: ArrayLike) -> np.ndarray:
@@ -44,7 +44,7 @@ def log_peak_rate(z: ArrayLike, widths: ArrayLike) -> np.ndarray:
 
         2 * z ** (D - 1) * exp(-z² / 2) / (2 π) ** ((D + 1) / 2) / prod(sqrt(2) * widths)
     """
-    z, widths = np.maximum(np.abs(z), 2), np.maximum(widths, _NARROWEST)
+    z, widths = np.maximum(np.abs(z), 2), np.maximum(widths, NARROWEST)
     ndim = widths.shape[-1]
     constant = math.log(2) - (ndim + 1) / 2 * math.log(2 * math.pi)
     return constant + (ndim - 1) * np.log(z) - z * z / 2 - np.log(2**0.5 * widths).sum(-1)
