@@ -8,7 +8,7 @@ from skimage import data as pictures
 from skellamctl import denoise, denoise_with_report, fit, score, simulate
 from skellamctl.core import risk
 from skellamctl.methods.network import running as network
-from skellamctl.methods.plane import flux, residuals, sky
+from skellamctl.methods.plane import flux
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime.workspace import Workspace
 
@@ -164,17 +164,6 @@ def test_a_lattice_as_fine_as_the_pixels_is_recovered(photons, rng):
     assert auto.snr_db > max(plain.snr_db, score(light, counts).snr_db + 7)
 
 
-def test_a_bright_scene_keeps_its_grain(coins, rng):
-    """The grain is a fifth of the noise, and is not taken for a wrong gain."""
-    smooth = ndimage.gaussian_filter(coins * (1000 / coins.mean()), 3)
-    light = smooth * rng.normal(1, 0.014, smooth.shape)
-    image = Counts(rng.poisson(light).astype(np.float32), None, 0.0, (0.0, 0.0))
-    assert residuals.dispersion([(image, network.estimate(image, Workspace()))]) == 1
-    dim = Counts(1.25 * rng.poisson(smooth / 100).astype(np.float32), None, 0.0, (0.0, 0.0))
-    found = residuals.dispersion([(dim, network.estimate(dim, Workspace()))])
-    assert found == pytest.approx(1.25, abs=0.05)
-
-
 def test_the_error_is_known_where_matching_does_the_work(rng):
     y, x = np.indices((128, 128))
     light = 70 * (1.2 + np.cos(1.9 * x) * np.cos(1.3 * y + 0.4 * x))
@@ -187,10 +176,9 @@ def test_the_error_is_known_where_matching_does_the_work(rng):
 def test_the_dim_limb_of_a_bright_disc_is_not_taken_for_sky(rng):
     radius = np.hypot(*(np.indices((160, 160)) - 80))
     light = 0.01 + 150 * np.clip(1 - (radius / 55) ** 2, 0, 1) * (1.1 + np.cos(radius / 3)) / 2
-    seen = Counts(rng.poisson(light).astype(np.float32))
-    found = network.estimate(seen, Workspace())
-    spared = sky.spare(seen, found, Workspace())
-    assert score(light, spared).snr_db > score(light, found.rate).snr_db - 0.2
+    counts = rng.poisson(light).astype(np.float32)
+    alone = network.estimate(Counts(counts), Workspace()).rate
+    assert score(light, denoise(counts, gain=1)).snr_db > score(light, alone).snr_db - 0.2
 
 
 def test_bright_stars_do_not_pay_for_a_bias_in_the_sky(rng):

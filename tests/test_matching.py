@@ -13,15 +13,21 @@ from skellamctl.methods.matching import filtering as matching
 from skellamctl.methods.matching import grouping
 from skellamctl.methods.matching.grouping import GROUP, SEARCH, SIDE, STEP
 from skellamctl.methods.network import learned
-from skellamctl.methods.plane.blend import Blend
 from skellamctl.methods.plane.counts import Counts
+from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics.check import Check
 
 
 def weave(side, mean):
     y, x = np.indices((side, side))
     return (mean * (1.2 + np.sign(np.cos(0.45 * x + 0.1 * y)) * np.cos(0.3 * y))).astype("f4")
+
+
+def through(refiners, seen):
+    check = Check.strictest(seen.counts.shape)
+    return PlaneEstimator(learned.NETWORK, refiners, check, 6)(seen, Workspace())
 
 
 def test_groups_hold_the_nearest_patches(rng):
@@ -79,8 +85,7 @@ def test_a_picture_with_no_repeats_loses_little(coins, rng):
     light = (coins / 10).astype(np.float32)
     seen = Observation(rng.poisson(light).astype(np.float32))
     alone, matched = (
-        score(light, Blend(learned.BASE, (), refiners, 6)(seen, Workspace()).rate).snr_db
-        for refiners in ((), (auto.matcher(1),))
+        score(light, through(refiners, seen).rate).snr_db for refiners in ((), (auto.matcher(1),))
     )
     assert matched > alone - 0.1
 
@@ -90,8 +95,7 @@ def test_the_sensitivity_follows_what_matching_changes(rng):
     for _ in range(3):
         counts = rng.poisson(light).astype(np.float32)
         alone, matched = (
-            Blend(learned.BASE, (), refiners, 6, responsiveness=1)(Observation(counts), Workspace())
-            for refiners in ((), (auto.matcher(1),))
+            through(refiners, Observation(counts)) for refiners in ((), (auto.matcher(1),))
         )
         true = ((counts - light) * (matched.rate - alone.rate)).sum()
         gaps.append((matched.sensitivity - alone.sensitivity).sum() / true)

@@ -17,7 +17,7 @@ from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.methods.interface import Estimate, Patch, Settings
-from skellamctl.methods.plane import one_pass
+from skellamctl.methods.network.learned import ONE_PASS
 from skellamctl.methods.registry import METHODS
 from skellamctl.methods.time import blocks, movies, tree
 from skellamctl.methods.time.traces import denoise_trace
@@ -74,7 +74,7 @@ def test_a_trace_keeps_its_jumps_whichever_way_they_point(rng):
 def test_bright_spots_at_rest_on_black_show_no_motion(rng):
     spots = ndimage.gaussian_filter(400.0 * (rng.random((96, 96)) < 0.004), 1.5)
     seen = Observation(rng.poisson(0.2 + spots, (27, 96, 96)).astype(np.float32))
-    footage = tree.Footage(seen, one_pass.FITTED.apply, one_pass.FITTED.apply, Workspace())
+    footage = tree.Footage(seen, ONE_PASS.apply, ONE_PASS.apply, Workspace())
     tree.pooled(footage, frames := tree.first_level(footage))
     assert np.std([link[:2] for link in frames.links]) < 0.01
 
@@ -176,11 +176,9 @@ def test_a_drifting_scene_is_estimated_only_a_few_times(rng):
 
     def counted(seen, workspace):
         runs.append(seen)
-        return one_pass.FITTED.apply(seen, workspace)
+        return ONE_PASS.apply(seen, workspace)
 
     sample = [Patch.of(Observation(counts))]
-    fitted = movies.fit(
-        lambda *_: replace(one_pass.FITTED, apply=counted), sample, Settings(counts.shape)
-    )
+    fitted = movies.fit(lambda *_: replace(ONE_PASS, apply=counted), sample, Settings(counts.shape))
     fitted.apply(Observation(counts), Workspace())
     assert 0 < len(runs) < 9

@@ -13,12 +13,12 @@ from numpy.random import Generator
 from torch import Tensor
 
 from skellamctl.core.binning import bin_sums
+from skellamctl.core.correlation import Correlation
 from skellamctl.methods import auto
 from skellamctl.methods.matching import filtering as matching
 from skellamctl.methods.matching import grouping
 from skellamctl.methods.matching.grouping import GROUP, MARGIN, SIDE
-from skellamctl.methods.network import learned
-from skellamctl.methods.plane.blend import Blend
+from skellamctl.methods.network import running as network
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime.workspace import Workspace
 from training import detectors, scenes
@@ -37,14 +37,18 @@ class Case(NamedTuple):
     weight: Tensor  # Each pixel's in the loss, over its noise.
 
 
+def _noise_of(seen: detectors.Example) -> tuple[Correlation, float]:
+    """The correlation and the tail, back from what the network is told."""
+    *logarithms, tail = seen.spectrum.ravel().tolist()
+    return Correlation.of_bands(np.exp(3 * np.array(logarithms))), tail
+
+
 def _case(rng: Generator, corpus: scenes.Corpus) -> Case:
     binning, side, levels, _ = _SHAPES[rng.choice(len(_SHAPES), p=[s[-1] for s in _SHAPES])]
     seen = detectors.observe(rng, scenes.draw(rng, corpus, side, levels))
     exposure = None if seen.exposure.min() == 1 else seen.exposure.astype(np.float32)
-    rho_y, rho_x = seen.correlation.ravel().tolist()
-    image = Counts(seen.counts.astype(np.float32), exposure, seen.floor.item(), (rho_y, rho_x))
-    others = learned.reruns(float(seen.rate.mean()), twice=rng.random() < 0.5, binned=True)
-    pilot = Blend(learned.BASE, tuple(others), (), 0).mixed(image, Workspace())[0]
+    image = Counts(seen.counts.astype(np.float32), exposure, seen.floor.item(), *_noise_of(seen))
+    pilot = network.estimate(image, Workspace()).rate
     image, scale = image.binned(binning)
     pilot, truth = (scale * bin_sums(rate, binning) for rate in (pilot, seen.rate))
     planes = matching.planes(image, pilot)

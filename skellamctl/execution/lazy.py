@@ -14,7 +14,7 @@ from skellamctl.execution.apply.tasks import Sealed, run_task, task_regions
 from skellamctl.execution.apply.tiler import Tiler
 from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
-from skellamctl.execution.fit.axes import is_cube, smoothing_choices
+from skellamctl.execution.fit.axes import smoothing_choices
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input import flaws
 from skellamctl.execution.input.acquisition import Acquisition
@@ -74,14 +74,12 @@ def _widest_footprint(data: Acquisition, options: Config) -> Footprint:
         colour = along[0] == layout.colour_axis
         settings = Settings(shape, options.levels, colour=colour, axes=layout.names(along))
         bound = find_method(options.method).widest_reach(settings)
-        if is_cube(layout, options, along):
-            bound = shape
-        elif along[0] in layout.channel_axes:
-            bound = (shape[0], *(2 * own for own in bound[1:]))  # A guide's, and then its own.
         for axis, own, gaps in zip(along, bound, pilot_reach(len(along), False), strict=True):
             reach[axis] = max(reach[axis], own + gaps)
     for axis in layout.plane:
-        reach[axis] = reach[axis] * (4 if options.cfa else 1) + flaws.MOST_REACH
+        reach[axis] = (
+            reach[axis] * (4 if options.cfa or data.flaws.mosaic else 1) + flaws.MOST_REACH
+        )
     return Footprint(tuple(reach), (1,) * len(reach))
 
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
 
 from skellamctl.data.image import Shape, Window
-from skellamctl.noise.observation import Level, Observation
+from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import windows
 
@@ -21,24 +22,23 @@ _PIECE_VOXELS = 2**21  # Or twice that, to keep rows whole: a file is slow to re
 class Cube:
     shape: Shape  # Channels, rows and columns.
     read: Callable[[Window], Observation]  # All channels, within a window of rows and columns.
+    channels_read: int = 0  # If there are more of those than it has.
 
     @classmethod
     def of(cls, seen: Observation) -> Self:
-        def read(window: Window) -> Observation:
-            def cut(level: Level) -> Level:
-                if np.shape(level)[-2:] != seen.counts.shape[-2:]:
-                    return level
-                return np.broadcast_to(level, seen.counts.shape)[:, *window]
+        return cls(seen.counts.shape, lambda window: seen[:, *window])
 
-            return replace(
-                seen,
-                counts=seen.counts[:, *window],
-                weight=None if seen.weight is None else seen.weight[:, *window],
-                read_variance=cut(seen.read_variance),
-                background=cut(seen.background),
-            )
+    @cached_property
+    def noise(self) -> Observation:
+        """One spectrum, for what all have in common: correlation, tail and lag."""
+        return self.read((slice(0, 1),) * 2)
 
-        return cls(seen.counts.shape, read)
+    def strided(self, first: int, step: int) -> "Cube":
+        """Every `step`-th channel, in the same pieces."""
+        if step == 1:
+            return self
+        shape = (len(range(first, self.shape[0], step)), *self.shape[1:])
+        return Cube(shape, lambda window: self.read(window)[first::step], self.shape[0])
 
     def part(self, window: Window) -> "Cube":
         def read(inner: Window) -> Observation:
@@ -50,7 +50,7 @@ class Cube:
     @property
     def pieces(self) -> list[Window]:
         """They depend on the shape alone, and keep rows long."""
-        channels, rows, columns = self.shape
+        channels, rows, columns = self.channels_read or self.shape[0], *self.shape[1:]
         cells = max(_PIECE_VOXELS // (channels * PIECE_GRID**2), 1)
         across = min(math.ceil(columns / PIECE_GRID), 2 * cells)
         size = max(cells // across, 1) * PIECE_GRID, across * PIECE_GRID

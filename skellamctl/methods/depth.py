@@ -6,7 +6,7 @@ come from the estimated risk, so voxels with unequal sides get what suits them, 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -23,9 +23,10 @@ from skellamctl.methods.interface import (
     Settings,
 )
 from skellamctl.methods.time import blocks, change, movies, survey
-from skellamctl.methods.time.photons import Photons, keep_total, part_of
+from skellamctl.methods.time.photons import Photons
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
+from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
 _BLURS = (0.8, 1.6, 3.2)  # Voxels, across the slices.
@@ -37,7 +38,7 @@ _BYTES_PER_VOXEL = 32  # Of a block, at the peak.
 
 
 def _slice(seen: Observation, axis: int, index: int) -> Observation:
-    part = part_of(seen, (*(slice(None),) * axis, index))
+    part = seen[(*(slice(None),) * axis, index)]
     # Nothing is known of the noise's correlation between planes.
     correlation = seen.correlation.of_line(2 - axis) if axis else seen.correlation
     return replace(part, counts=np.ascontiguousarray(part.counts), correlation=correlation)
@@ -76,16 +77,19 @@ class _Volume:
             rate += weight * term
 
         def correct(z: int) -> None:
-            photons, here = Photons.of(part_of(seen, z)), slice(z, z + 1)
+            photons, here = Photons.of(seen[z]), slice(z, z + 1)
             gates = change.gates(rate[here], photons, seen.correlation)
             rate[here] = change.corrected(rate[here], planes[here], photons, gates)
-            keep_total(photons, rate[here])
 
         parallel_map(correct, range(len(rate)))
         return rate
 
-    def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
-        return Estimate(self.blend(seen, self.terms(seen, workspace)))
+    def __call__(self, seen: Observation, workspace: Workspace) -> np.ndarray:
+        return self.blend(seen, self.terms(seen, workspace))
+
+
+def _apart(plane: Estimator, seen: Observation, workspace: Workspace) -> Estimate:
+    return Estimate(_Volume(plane, (), np.zeros(0))(seen, workspace))
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,7 @@ class _Trial:
 
     @classmethod
     def of(cls, patch: Patch) -> "_Trial":
-        seen = survey.middle(patch.observation, _TRIAL_SIDES)
+        seen = survey.middle(blocks.independent(patch.observation), _TRIAL_SIDES)
         removed = probe(seen.variance, seen.correlation, seed=4, read_variance=patch.read_variance)
         return cls(seen, removed, patch.weight)
 
@@ -133,12 +137,12 @@ def _tuned(plane: Estimator, trials: list[_Trial], depth: int) -> tuple[_Volume,
 
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     """Files often call time Z, or nothing. So a stack is taken for a movie if that does better."""
-    singles = [Patch.of(part_of(p.observation, len(p.counts) // 2), p.weight) for p in sample]
+    singles = [Patch.of(p.observation[len(p.counts) // 2], p.weight) for p in sample]
     plane = fit_rest(singles, replace(settings.rest, in_bulk=True))
     if settings.in_bulk:
-        return replace(plane, apply=_Volume(plane.apply, (), np.zeros(0)))
+        return replace(plane, apply=partial(_apart, plane.apply))
     trials = [*map(_Trial.of, sample[-_TRIAL_PATCHES:])]
-    volume, risk = _tuned(plane.apply, trials, settings.shape[0])
+    volume, risk = _tuned(plane.apply, trials, settings.shape[0] // (sample[0].observation.lag + 1))
     movie = movies.fit(fit_rest, sample, settings)
     rates = ([movie.apply(seen, Workspace()).rate for seen in trial.pair] for trial in trials)
     if sum(trial.risk(*pair) for trial, pair in zip(trials, rates, strict=True)) <= risk:
@@ -146,9 +150,13 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     footprint = blocks.lattice(settings, fading=False)
     return replace(
         movie,
-        apply=blocks.InBlocks(volume, footprint),
+        apply=blocks.InBlocks(blocks.Checked(volume), footprint),
         footprint=footprint,
         weights=plane.weights,
         bytes_per_block=_BYTES_PER_VOXEL * blocks.block_voxels(settings.shape, footprint),
         facts={},
     )
+
+
+def widest_footprint(_: Footprint, settings: Settings) -> Footprint:
+    return blocks.lattice(settings, fading=True)

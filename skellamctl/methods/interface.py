@@ -71,6 +71,7 @@ class Settings:
     axes: str = ""  # A letter for each axis of `shape`; "" for planes in an unnamed stack.
     in_bulk: bool = False  # For each of a stack's many planes, where speed counts for more.
     exposure_map: bool = False  # Weights may lie between 0 and 1.
+    is_held: bool = False  # The image is so small that a fit may keep its own runs on it.
 
     @property
     def rest(self) -> "Settings":

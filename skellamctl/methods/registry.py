@@ -3,9 +3,10 @@
 import difflib
 import importlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from skellamctl.data.errors import SkellamError
@@ -24,35 +25,19 @@ _MOST_LEVELS = {
 }  # By dimensions; the mirrored margin doubles with each level.
 _MOST_FILTERBANK_BANDS = 1024
 
-# Per axis, a bound on the reach and grid together of any fit, for planning ahead of it.
-Reach = Callable[["Settings"], tuple[int, ...]]
-
-
-def _haar_reach(settings: "Settings") -> tuple[int, ...]:
-    return (2 ** (settings.haar.levels + 1),) * len(settings.shape)
-
-
-def _adaptive_reach(in_planes: int, settings: "Settings") -> tuple[int, ...]:
-    in_large_planes, in_signals, across_planes = 672, 2**14, 256
-    deep = 2 ** ((settings.levels or 0) + 2)
-    if len(settings.shape) == 1:
-        return (max(deep, in_signals),)
-    for_bins = 672 * settings.is_small  # Only those are matched in bins of 4x4.
-    planar = (in_large_planes if settings.is_large else in_planes + for_bins) + deep
-    return (*(across_planes,) * (len(settings.shape) - 2), planar, planar)
-
 
 @dataclass(frozen=True)
 class Method:
     """A method and its abilities. Nothing else goes by a method's name or heading."""
 
     name: str
-    module: str  # Holds ``fit(name, sample, settings)``.
+    module: str  # Holds ``fit(name, sample, settings)``, and perhaps `widest_footprint`.
     summary: str
     heading: str  # In the help.
     transforms: tuple[str, ...] = TRANSFORMS
     dimensions: tuple[int, ...] = (1, 2, 3)
-    widest_reach: Reach = _haar_reach
+    source: str = "Hirakawa and Wolfe, arXiv:0905.3217"
+    checked: bool = False  # Its estimate goes through the Skellam check.
     keeps_flux: bool = True
     takes_levels: bool = True
     takes_prior: bool = False
@@ -63,13 +48,21 @@ class Method:
     frozen: bool = True  # Every release gives the same numbers.
     patch_side: int = 128  # Of the patches on which it is fitted and judged.
 
+    @property
+    def _module(self) -> ModuleType:
+        return importlib.import_module(f"skellamctl.methods.{self.module}")
+
+    def widest_reach(self, settings: "Settings") -> tuple[int, ...]:
+        """Per axis, a bound on what any fit reads beyond a tile, for planning ahead of the fit."""
+        if hasattr(self._module, "widest_footprint"):
+            return self._module.widest_footprint(settings).farthest
+        return (2 ** (settings.haar.levels + 1),) * len(settings.shape)
+
     def fit(self, sample: "Sample", settings: "Settings") -> "Fitted":
-        module = importlib.import_module(f"skellamctl.methods.{self.module}")
-        return module.fit(self.name, sample, settings)
+        return self._module.fit(self.name, sample, settings)
 
     def fit_cubes(self, cubes: "Sequence[Cube]", settings: "Settings") -> "Fitted":
-        module = importlib.import_module(f"skellamctl.methods.{self.module}")
-        return module.fit_cubes(cubes, settings)
+        return self._module.fit_cubes(cubes, settings)
 
     def check_options(self, levels: int | None, prior: object, transform: str) -> None:
         if transform not in self.transforms:
@@ -104,7 +97,7 @@ _ours = partial(
     Method,
     heading="Beyond the paper",
     transforms=_UNDECIMATED,
-    widest_reach=partial(_adaptive_reach, 1392),
+    checked=True,
     fit_per_plane=False,
     fit_runs_it=True,
     shares_channels=True,
@@ -114,13 +107,17 @@ _ours = partial(
 )
 _paper = partial(Method, heading="The paper's Skellam estimators")
 _rival = partial(Method, heading="The paper's rivals")
+_ANSCOMBE = "Anscombe 1948, Biometrika 35, 246"
+_FISZ = "Fryzlewicz and Nason 2004, J. Comput. Graph. Stat. 13, 621"
+_SURE = "Donoho and Johnstone 1995, J. Am. Stat. Assoc. 90, 1200"
+_UNIVERSAL = "Donoho and Johnstone 1994, Biometrika 81, 425"
+_CORRECTED = "Kolaczyk 1999, Statistica Sinica 9, 119"
 _METHODS = (
     _ours("auto", "auto", "chooses the best for each image (default)", chooses_axes=True),
     _ours(
         "context",
         "context.fitting",
         "training-free, with neighbours and repeats",
-        widest_reach=partial(_adaptive_reach, 880),
     ),
     _ours(
         "learned",
@@ -136,21 +133,50 @@ _METHODS = (
     _paper("sbg", "paper.skellam_bayes", "linear rule for a Gaussian prior"),
     _paper("sbl", "paper.skellam_bayes", "piecewise-linear rule for a Laplace prior"),
     _paper("sbt", "paper.skellam_bayes", "soft threshold for a Laplace prior"),
-    _rival("anscombe-sure", "rivals.anscombe", "Anscombe with SureShrink", keeps_flux=False),
-    _rival("fisz-sure", "rivals.fisz", "Haar-Fisz with SureShrink"),
+    _rival(
+        "anscombe-sure",
+        "rivals.anscombe",
+        "Anscombe with SureShrink",
+        source=f"{_ANSCOMBE}; {_SURE}",
+        keeps_flux=False,
+    ),
+    _rival("fisz-sure", "rivals.fisz", "Haar-Fisz with SureShrink", source=f"{_FISZ}; {_SURE}"),
     _rival(
         "fisz-gsm",
         "rivals.fisz",
         "Haar-Fisz with a Gaussian scale mixture",
+        source=f"{_FISZ}; Portilla et al. 2003, IEEE Trans. Image Process. 12, 1338",
         transforms=_UNDECIMATED,
     ),
-    _rival("auh", "rivals.anscombe", "Anscombe, universal hard threshold", keeps_flux=False),
-    _rival("aus", "rivals.anscombe", "Anscombe, universal soft threshold", keeps_flux=False),
-    _rival("ch", "rivals.corrected", "corrected hard threshold"),
-    _rival("cs", "rivals.corrected", "corrected soft threshold"),
-    _rival("kolaczyk", "rivals.multiscale", "Kolaczyk's multiscale model", transforms=_WAVELETS),
     _rival(
-        "tn", "rivals.multiscale", "Timmermann and Nowak's multiscale model", transforms=_WAVELETS
+        "auh",
+        "rivals.anscombe",
+        "Anscombe, universal hard threshold",
+        source=f"{_ANSCOMBE}; {_UNIVERSAL}",
+        keeps_flux=False,
+    ),
+    _rival(
+        "aus",
+        "rivals.anscombe",
+        "Anscombe, universal soft threshold",
+        source=f"{_ANSCOMBE}; {_UNIVERSAL}",
+        keeps_flux=False,
+    ),
+    _rival("ch", "rivals.corrected", "corrected hard threshold", source=_CORRECTED),
+    _rival("cs", "rivals.corrected", "corrected soft threshold", source=_CORRECTED),
+    _rival(
+        "kolaczyk",
+        "rivals.multiscale",
+        "Kolaczyk's multiscale model",
+        source="Kolaczyk 1999, J. Am. Stat. Assoc. 94, 920",
+        transforms=_WAVELETS,
+    ),
+    _rival(
+        "tn",
+        "rivals.multiscale",
+        "Timmermann and Nowak's multiscale model",
+        source="Timmermann and Nowak 1999, IEEE Trans. Inf. Theory 45, 846",
+        transforms=_WAVELETS,
     ),
 )
 METHODS = {method.name: method for method in _METHODS}

@@ -3,14 +3,17 @@
 A strategy is ``fit(fit_rest, sample, settings) -> Fitted``, for the first of ``settings.axes``.
 `fit_rest` fits an estimator for the remaining axes, given a sample of what the strategy will hand
 to it and ``settings.rest``. So strategies nest, and the innermost is given a plane's estimator.
+Beside it stands ``widest_footprint(of_rest, settings)``, for planning ahead of a fit.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
+from types import ModuleType
 
 from skellamctl.methods.cube import Cube
 from skellamctl.methods.interface import Fit, Fitted, Sample, Settings
+from skellamctl.runtime.tiling import Footprint
 
 # Each is loaded when it is needed: together they take longer to load than a plane to denoise.
 _STRATEGIES = {
@@ -23,17 +26,31 @@ _STRATEGIES = {
 }
 
 
-def _strategy(axis: str) -> Callable[..., Fitted]:
-    return import_module(f"{__package__}.{_STRATEGIES[axis]}").fit
+def _strategy(axis: str) -> ModuleType:
+    return import_module(f"{__package__}.{_STRATEGIES[axis]}")
 
 
 def fit_spectra(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
     """A spectrum is too deep for a sample of patches, so its strategy reads whole cubes."""
-    return _strategy("E")(fit_plane, cubes, settings)
+    return _strategy("E").fit(fit_plane, cubes, settings)
+
+
+def _letter(settings: Settings) -> str:
+    letter = settings.axes[:1] or "Q"
+    return "T" if letter in "QZ" and len(settings.shape) > 3 else letter  # A volume has three axes.
 
 
 def fit_axes(fit_plane: Fit, sample: Sample, settings: Settings) -> Fitted:
     """An estimator for two axes or more."""
     if len(settings.shape) == 2:
         return fit_plane(sample, settings)
-    return _strategy(settings.axes[:1] or "Q")(partial(fit_axes, fit_plane), sample, settings)
+    return _strategy(_letter(settings)).fit(partial(fit_axes, fit_plane), sample, settings)
+
+
+def widest_footprint(of_plane: Callable[[Settings], Footprint], settings: Settings) -> Footprint:
+    """Enough for whatever `fit_axes` will choose."""
+    if len(settings.shape) == 2:
+        return of_plane(settings)
+    return _strategy(_letter(settings)).widest_footprint(
+        widest_footprint(of_plane, settings.rest), settings
+    )

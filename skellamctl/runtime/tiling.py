@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
+from operator import add
 
 from skellamctl.data.image import Shape, Window
 
@@ -23,6 +24,33 @@ class Footprint:
     @classmethod
     def uniform(cls, ndim: int, reach: int, grid: int = 1, margin: int = 0) -> "Footprint":
         return cls((reach,) * ndim, (grid,) * ndim, (margin,) * ndim)
+
+    @classmethod
+    def widest(cls, *each: "Footprint") -> "Footprint":
+        """Enough for any one of them."""
+        ndim, columns = len(each[0].reach), zip(*map(astuple, each), strict=True)
+        return cls(
+            *(
+                tuple(map(max, zip(*(own or (0,) * ndim for own in c), strict=True)))
+                for c in columns
+            )
+        )
+
+    def then(self, after: "Footprint") -> "Footprint":
+        """Of a function that takes this one's result. Lattices are powers of two."""
+        reach = tuple(map(add, self.reach, after.reach))
+        return replace(Footprint.widest(self, after), reach=reach)
+
+    def binned(self, factor: int) -> "Footprint":
+        """In pixels, if this one is in bins of `factor` pixels."""
+        reach, grid = (tuple(factor * n for n in own) for own in (self.reach, self.grid))
+        return Footprint(reach, grid)
+
+    @property
+    def farthest(self) -> Shape:
+        """The most that is read on one side of a tile, wherever that is cut."""
+        axes = enumerate(zip(self.reach, self.grid, strict=True))
+        return tuple(reach + grid - 1 + self.blocks(axis)[0] for axis, (reach, grid) in axes)
 
     def blocks(self, axis: int) -> tuple[int, int]:
         """The overlap and the fade; zeros if it does not work in blocks."""

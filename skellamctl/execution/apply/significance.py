@@ -26,6 +26,7 @@ _MOST_CHANNELS = 16
 class Detection:
     threshold: float  # Standard deviations.
     limits: dict[float, float]  # By a spot's width in pixels, the photons that reach the threshold.
+    background: float  # Photons a pixel, on which the limits hold.
 
 
 def _map(seen: Observation, _: Workspace) -> Estimate:
@@ -74,4 +75,4 @@ def detection(data: Acquisition, plan: Plan, region: Window | None = None) -> De
     sample = sorted(samples, key=_background)[len(samples) // 2]
     like, rate = sample[0].observation, _background(sample)
     limits = {w: significance.detection_limit(like, rate, w, level) for w in significance.WIDTHS}
-    return Detection(level, limits)
+    return Detection(level, limits, max(rate, 0.0))

@@ -19,10 +19,12 @@ _LARGEST_SPECTRAL_PLANE = 2048**2  # Pooling along E holds whole planes, some do
 _SHARED_NOISE = 0.4  # The colours' agreement in their finest detail, above what a scene explains.
 
 
-def smoothing_choices(layout: Layout, options: Config) -> list[tuple[int, ...]]:
+def smoothing_choices(
+    layout: Layout, options: Config, mosaic: bool = False
+) -> list[tuple[int, ...]]:
     """The axes to smooth together; after the first entry, what `auto` may try instead, E last."""
     method = find_method(options.method)
-    if options.cfa:
+    if options.cfa or mosaic:
         if options.along is not None and layout.along(options.along) != layout.plane:
             raise SkellamError("a colour mosaic is smoothed along Y and X only; leave out --along")
         return [layout.plane]
@@ -52,7 +54,7 @@ def smoothing_choices(layout: Layout, options: Config) -> list[tuple[int, ...]]:
 
 def _time_first(layout: Layout, along: tuple[int, ...]) -> tuple[int, ...]:
     """Volumes are pooled in time, and not movies in depth."""
-    return (*sorted(along[:-2], key=lambda axis: layout.axes[axis] == "Z"), *along[-2:])
+    return (*sorted(along[:-2], key=lambda axis: "TQZ".find(layout.axes[axis])), *along[-2:])
 
 
 def is_cube(layout: Layout, options: Config, along: tuple[int, ...]) -> bool:

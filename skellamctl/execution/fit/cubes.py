@@ -63,8 +63,7 @@ def fit_cubes(
     regions = list(data.layout.regions(data.layout.others(plan.along), region))
     chosen = regions[:: math.ceil(len(regions) / _SURVEYED_CUBES)]
     cubes = [cube_at(data, plan, each, workspace) for each in chosen]
-    correlation = cubes[0].read((slice(0, 1),) * 2).correlation
-    return plan.method.fit_cubes(cubes, replace(settings, correlation=correlation))
+    return plan.method.fit_cubes(cubes, replace(settings, correlation=cubes[0].noise.correlation))
 
 
 def threads_for(data: Acquisition, cube: Cube, fitted: Fitted, memory: int) -> int:

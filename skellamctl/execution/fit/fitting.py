@@ -18,6 +18,7 @@ from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
 _PLANEWISE_PIXELS = 2**27  # Beyond this, a fit for each plane would mean reading the image twice.
+_HELD_PIXELS = 2**20
 
 
 def _fit(
@@ -33,6 +34,7 @@ def _fit(
         exposure_map=data.exposure is not None,
         colour=plan.along[0] == layout.colour_axis,
         axes=layout.names(plan.along),
+        is_held=math.prod(layout.shape) <= _HELD_PIXELS,
     )
     if axes.is_cube(layout, options, plan.along):
         return cubes.fit_cubes(data, plan, region, settings, workspace)
@@ -58,7 +60,10 @@ def _fitted(data: Acquisition, options: Config, plan: Plan, workspace: Workspace
 def make_plan(
     data: Acquisition, options: Config, detector_fits: list[NoiseFit], workspace: Workspace
 ) -> Plan:
-    choices, method = axes.smoothing_choices(data.layout, options), find_method(options.method)
+    choices, method = (
+        axes.smoothing_choices(data.layout, options, bool(data.flaws.mosaic)),
+        find_method(options.method),
+    )
     apart = Plan(method, choices[0], detector_fits, device=options.device or CPU)
     if axes.is_cube(data.layout, options, choices[-1]):
         cube = _fitted(data, options, replace(apart, along=choices.pop()), workspace)

@@ -249,3 +249,7 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
         bytes_per_block=max(each.bytes_per_block for each in fits),
         facts=fits[0].facts,
     )
+
+
+def widest_footprint(of_rest: Footprint, settings: Settings) -> Footprint:
+    return _footprint([of_rest], settings.shape[0], 2**settings.flux_levels)

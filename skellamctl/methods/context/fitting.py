@@ -1,73 +1,84 @@
 """context: training-free shrinkage that uses neighbours, parents, edges and repeats."""
 
 import math
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 
 from skellamctl.core.haar import local_mean
-from skellamctl.core.risk import PROBE_SHARE
-from skellamctl.methods.context import gating
+from skellamctl.core.risk import PROBE_SHARE, WeightSystem
+from skellamctl.methods import strategies
+from skellamctl.methods.context import gating, means
 from skellamctl.methods.context.gating import Field, Gating, ProbedField
-from skellamctl.methods.interface import Estimate, Fitted, OnEvenCounts, Sample, Settings
+from skellamctl.methods.interface import Estimate, Fitted, OnEvenCounts, Patch, Sample, Settings
 from skellamctl.methods.matching import filtering as matching
-from skellamctl.methods.network.learned import matching_bins
-from skellamctl.methods.plane import sky
-from skellamctl.methods.plane.candidates import Candidate, effective_photons
+from skellamctl.methods.plane import stages
 from skellamctl.methods.plane.counts import Counts
+from skellamctl.methods.plane.estimator import PlaneEstimator, Run
 from skellamctl.methods.plane.flux import reconcile
-from skellamctl.methods.plane.tuning import Tuner
-from skellamctl.methods.strategies import fit_axes, fit_spectra
+from skellamctl.methods.plane.stages import Proposal, Refiner
+from skellamctl.methods.plane.trial import Trial
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics.check import Check
 
 _PROBED_SAMPLES, _MOST_PROBES = 2**16, 8  # A short signal needs several probes to steady its fit.
 _EMPTY_BLOCK = 1.5  # Photons.
 _DOUBT = 8.0  # The gates know no error of their own; this many times the noise bounds it.
 _MATCHING_SHARES = {1: 0.6, 2: 0.24, 4: 0.16}  # By its binning.
+_MATCHING_SPREAD, _MEAN_SPREAD = 0.2, 1.5  # How far shares stray from the usual, image by image.
 _FEW_PHOTONS = 0.5  # A pixel: in fewer the matches follow the noise, and mottle a dark sky.
 _COARSEST_PHOTONS = 300  # Blocks that hold this many are left to the data.
+# Sources this many times as bright as most of the image have no weight in a fit, which their noise
+# would drown.
+_GLARE, _MOST_OF_IMAGE = 10.0, 0.97
 
 
-def _mean(image: Counts, _: Workspace) -> Estimate:
-    return Estimate(sky.weighted_mean(image))
+def _mean(image: Counts, *_: object) -> Estimate:
+    return Estimate(means.adaptive_mean(image))
 
 
 # It has no part in most images. In an empty one, the gates leave much noise.
-_MEAN = Candidate(
-    "mean", _mean, Footprint.uniform(2, sky.MEAN_REACH, margin=sky.MEAN_REACH), 0, 0.0, spread=1.5
-)
+_MEAN = Refiner("mean", _mean, Footprint.uniform(2, means.HALO, margin=means.HALO), 0.0)
 
 
-def _depth(sample: Sample, settings: Settings) -> int:
-    """As deep as the counts need, and the image allows."""
-    ndim = sample[0].counts.ndim
-    mean = np.average([p.counts.mean() for p in sample], weights=[p.weight for p in sample])
-    wanted = math.ceil(math.log2(_COARSEST_PHOTONS / max(float(mean), 1e-6)) / ndim)
+def _fit_weights(patch: Patch) -> np.ndarray:
+    level = local_mean(np.maximum(patch.observation.variance, 0), 2)
+    usual = np.quantile(level.ravel()[::3], _MOST_OF_IMAGE) + 1
+    return patch.weights * (1 - means.rising(level / (_GLARE * np.float32(usual))))
+
+
+def _depth(mean: float, settings: Settings) -> int:
+    """As deep as counts of this `mean` need, and the image allows."""
+    ndim = len(settings.shape)
+    wanted = math.ceil(math.log2(_COARSEST_PHOTONS / max(mean, 1e-6)) / ndim)
     least, most = (7, 12) if ndim == 1 else (3, 3) if settings.is_large_stack else (5, 6)
-    return min(max(wanted, least), most, settings.most_levels - 1)
+    return settings.levels or min(max(wanted, least), most, settings.most_levels - 1)
 
 
-def untuned_gates(sample: Sample, settings: Settings) -> Gating:
-    return Gating.untuned(settings.levels or _depth(sample, settings), settings.correlation)
+def _untuned_gates(sample: Sample, settings: Settings) -> Gating:
+    mean = np.average([p.counts.mean() for p in sample], weights=[p.weight for p in sample])
+    return Gating.untuned(_depth(float(mean), settings), settings.correlation)
 
 
 def _field(image: Counts) -> Field:
     if image.exposure is None:
         return Field(image.values, image.values)
-    rates, noise = image.around(sky.weighted_mean(image))
+    rates, noise = image.around(means.adaptive_mean(image))
     return Field(rates, noise * rates)
 
 
-def tuned_gates(sample: Sample, settings: Settings, photons: float) -> Gating:
+def _tuned_gates(sample: Sample, settings: Settings, photons: float) -> Gating:
     probed = []
     for patch in sample:
         seen = patch.observation
         image = Counts.of(seen)
         thinned = _field(Counts.of(seen.thinned(patch.probe(seen.variance, seed=10), PROBE_SHARE)))
-        weights = sky.fit_weights(patch) * (1 if image.exposure is None else image.exposure**2)
+        weights = _fit_weights(patch) * (1 if image.exposure is None else image.exposure**2)
         probed.append(ProbedField(_field(image), thinned.scaled(1 + PROBE_SHARE), weights))
-    gates = untuned_gates(sample, settings)
+    gates = _untuned_gates(sample, settings)
     # In nearly empty blocks, gates would join single photons into dashes.
     held = max(photons, 0) * 4.0 ** np.arange(1, len(gates.weights) + 1)
     return gates.tuned(probed, np.square(held / (held + _EMPTY_BLOCK)))
@@ -76,13 +87,15 @@ def tuned_gates(sample: Sample, settings: Settings, photons: float) -> Gating:
 def _gate(gates: Gating, image: Counts, workspace: Workspace) -> Estimate:
     field = _field(image)
     rate = np.maximum(gates(workspace, field.values, field.variance), 0)
+    rate, pull = means.without_ringing(image, rate)
     level = np.maximum(rate, local_mean(rate, 2))
-    return Estimate(rate, _DOUBT * level / image.usual_exposure())
+    # Block matching rings too, and must leave such places alone.
+    return Estimate(rate, _DOUBT * level / image.usual_exposure() * (1 - pull) ** 4)
 
 
-def candidate(gates: Gating, share: float) -> Candidate:
-    footprint = Footprint.uniform(2, gates.reach + sky.MEAN_REACH, margin=gates.reach)
-    return Candidate("context", partial(_gate, gates), footprint, gating.BYTES_PER_THREAD, share)
+def _proposal(gates: Gating) -> Proposal:
+    footprint = Footprint.uniform(2, gates.reach + 4 * means.HALO, margin=gates.reach)
+    return Proposal("context", partial(_gate, gates), footprint, gating.BYTES_PER_THREAD)
 
 
 def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate:
@@ -91,17 +104,71 @@ def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate
     return Estimate(pilot + change * (level / (level + _FEW_PHOTONS)))
 
 
-def refiner(binning: int, settings: Settings) -> Candidate:
-    share = _MATCHING_SHARES[binning]
-    return Candidate("matching", _matched, matching.FOOTPRINT, 0, share, binning)
+def _matchers(binnings: list[int]) -> list[Refiner]:
+    """One pass, on the coarsest bins."""
+    return [
+        Refiner("matching", _matched, matching.FOOTPRINT, _MATCHING_SHARES[b], b)
+        for b in binnings[:1]
+    ]
+
+
+def _with_best_shares(
+    sample: Sample, gates: Gating, refiners: list[tuple[Refiner, float]]
+) -> Trial:
+    """By the risk, from each patch as it is and with a few photons dropped."""
+    probes = [patch.probe(patch.observation.variance, seed=1) for patch in sample]
+    dimmer = [
+        replace(patch, observation=patch.observation.thinned(removed, PROBE_SHARE))
+        for patch, removed in zip(sample, probes, strict=True)
+    ]
+    plain, thinned = (Trial.of(patches, _proposal(gates)) for patches in (sample, dimmer))
+
+    def basis(run: Run, change: np.ndarray) -> np.ndarray:
+        exposed = change if run.seen.weight is None else change * run.seen.weight
+        return np.array([run.seen.expected(run.light), exposed])
+
+    for refiner, spread in refiners:
+        changes = plain.changes(refiner), thinned.changes(refiner)
+        bases = (
+            map(basis, trial.runs, own)
+            for trial, own in zip((plain, thinned), changes, strict=True)
+        )
+        systems = (
+            WeightSystem.of(
+                z := patch.observation.variance,
+                z,
+                removed,
+                first,
+                (1 + PROBE_SHARE) * second,
+                _fit_weights(patch),
+            )
+            for patch, removed, first, second in zip(sample, probes, *bases, strict=True)
+        )
+        best = replace(
+            refiner, share=reduce(add, systems).solve(np.array([refiner.share]), spread).item()
+        )
+        plain, thinned = plain.changed(best, changes[0]), thinned.changed(best, changes[1])
+    return plain
 
 
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:
-    photons = effective_photons(sample)
-    gates = tuned_gates(sample, settings, photons)
-    tuner = Tuner(candidate(gates, 1.0), sample[1::2] or sample)  # Two shares need less of it.
-    after = [refiner(binning, settings) for binning in matching_bins(photons, settings)[:1]]
-    return tuner.blend([_MEAN], after, settings.flux_levels).fitted(len(gates.weights))
+    photons = stages.effective_photons(sample)
+    gates = _tuned_gates(sample, settings, photons)
+    matchers = [(own, _MATCHING_SPREAD) for own in _matchers(stages.binnings(photons, settings))]
+    # Two shares need less of the sample.
+    trial = _with_best_shares(sample[1::2] or sample, gates, [(_MEAN, _MEAN_SPREAD), *matchers])
+    return trial.estimator(settings).fitted(len(gates.weights))
+
+
+def widest_in_plane(settings: Settings) -> Footprint:
+    proposal, check = (
+        _proposal(Gating.untuned(_depth(0, settings))),
+        Check.strictest(settings.shape),
+    )
+    chains = ((_MEAN, *_matchers(own)) for own in stages.every_binnings(settings))
+    return Footprint.widest(
+        *(PlaneEstimator(proposal, c, check, settings.flux_levels).footprint for c in chains)
+    )
 
 
 def _fit_gating(sample: Sample, settings: Settings) -> Gating:
@@ -113,22 +180,29 @@ def _fit_gating(sample: Sample, settings: Settings) -> Gating:
             probed.append(
                 ProbedField(Field(counts, counts), Field(thinned, thinned), patch.weights)
             )
-    return untuned_gates(sample, settings).tuned(probed)
+    return _untuned_gates(sample, settings).tuned(probed)
 
 
 def _shrink_signal(gates: Gating, counts: np.ndarray) -> np.ndarray:
     return reconcile(counts, gates(Workspace(), counts), len(gates.weights) + 1)
 
 
+def _signal_footprint(gates: Gating) -> Footprint:
+    return Footprint.uniform(1, gates.reach + 2 ** (len(gates.weights) + 1))
+
+
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     if len(settings.shape) > 1:
-        return fit_axes(fit_plane, sample, settings)
+        return strategies.fit_axes(fit_plane, sample, settings)
     gates = _fit_gating(sample, settings)
-    levels = len(gates.weights)
-    footprint = Footprint.uniform(1, gates.reach + 2 ** (levels + 1))
-    return Fitted(
-        OnEvenCounts(partial(_shrink_signal, gates)), footprint, levels, 24, gating.BYTES_PER_THREAD
-    )
+    shrink = OnEvenCounts(partial(_shrink_signal, gates))
+    return Fitted(shrink, _signal_footprint(gates), len(gates.weights), 24, gating.BYTES_PER_THREAD)
 
 
-fit_cubes = partial(fit_spectra, fit_plane)
+def widest_footprint(settings: Settings) -> Footprint:
+    if len(settings.shape) > 1:
+        return strategies.widest_footprint(widest_in_plane, settings)
+    return _signal_footprint(Gating.untuned(_depth(0, settings)))
+
+
+fit_cubes = partial(strategies.fit_spectra, fit_plane)

@@ -1,42 +1,37 @@
 """learned: a small network supplies the prior."""
 
-from functools import partial
-
-from skellamctl.methods.interface import Fitted, Sample, Settings
+from skellamctl.methods.interface import Estimate, Fitted, Sample, Settings
 from skellamctl.methods.network import running as network
-from skellamctl.methods.plane import tuning
-from skellamctl.methods.plane.blend import Blend
-from skellamctl.methods.plane.candidates import Candidate, effective_photons
+from skellamctl.methods.plane.counts import Counts
+from skellamctl.methods.plane.estimator import PlaneEstimator
+from skellamctl.methods.plane.stages import Proposal
+from skellamctl.methods.plane.trial import Trial
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics.check import Check
 
-DIM, DARK = 3.0, 0.4  # Photons a pixel, below which bins of 2x2, and then of 4x4, pay.
-_CHECKED_PATCHES = 2  # Enough to know the noise to 2%.
-
-_run = partial(
-    Candidate, "learned", network.estimate, network.FOOTPRINT, network.BYTES_PER_THREAD, spread=0
+NETWORK = Proposal(
+    "learned", network.estimate, network.FOOTPRINT, network.BYTES_PER_THREAD, knows_error=True
 )
-BASE = _run(1.0, own_error=True)
 
 
-def reruns(photons: float, twice: bool, binned: bool) -> list[Candidate]:
-    """The shares are the best on the training corpus's held-out pictures."""
-    runs = []
-    if twice and photons > DARK:
-        runs.append(_run(0.5 if photons > DIM else 0.38, turned=True))
-    if binned and photons <= DARK:
-        runs += [_run(0.33, 2), _run(0.28, 2, turned=True), _run(0.13, 4)]
-    elif binned and photons <= DIM:
-        runs.append(_run(0.15, 2, turned=True))
-    return runs
+def _one_pass(seen: Observation, workspace: Workspace) -> Estimate:
+    found = network.estimate(Counts.of(seen), workspace)
+    return Estimate(seen.without_floor(found.rate), found.variance)
 
 
-def matching_bins(photons: float, settings: Settings) -> list[int]:
-    """Coarse to fine: faint repeats show only in bins. But bins widen a large image's halo."""
-    wanted = (1,) if photons > DIM else (2, 1) if photons > DARK else (4, 2)
-    widest = 1 if settings.is_large else 4 if settings.is_small else 2
-    return [binning for binning in wanted if binning <= widest]
+# For each of a stack's many planes. Their strategy checks the whole, and keeps the flux.
+ONE_PASS = Fitted(
+    _one_pass, network.FOOTPRINT, None, 20, network.BYTES_PER_THREAD, weights={"learned": 1.0}
+)
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
-    runs = reruns(effective_photons(sample), twice=False, binned=not settings.is_large)
-    dispersion = tuning.dispersion(BASE, sample[-_CHECKED_PATCHES:])
-    return Blend(BASE, tuple(runs), (), settings.flux_levels, dispersion).fitted(None)
+    return Trial.of(sample, NETWORK).estimator(settings).fitted(None)
+
+
+def widest_footprint(settings: Settings) -> Footprint:
+    return PlaneEstimator(
+        NETWORK, (), Check.strictest(settings.shape), settings.flux_levels
+    ).footprint

@@ -3,7 +3,8 @@
 Given a cell's total, its photons fall into the channels as a multinomial, whose noise is known.
 A component is a direction in which cells differ by more than the largest eigenvalue of that noise.
 It is sought at every binning of the cells and every smoothness of the spectrum, as a faint one
-shows only where both suit it.
+shows only where both suit it. A line that only a few places emit raises no eigenvalue, but the
+Skellam check finds it.
 """
 
 import math
@@ -12,8 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from skellamctl.core.binning import halved
+from skellamctl.core.correlation import SHARES
+from skellamctl.core.ratios import blur
 from skellamctl.methods.spectral.survey import Survey
+from skellamctl.noise.observation import Observation
+from skellamctl.statistics.check import discoveries
 
 MOST_COMPONENTS = 40
 _MOST_BANDS = 256  # Channels are summed into this many for the search, whose cost is cubic.
@@ -22,6 +26,8 @@ _MARGIN = 3.0  # Beyond the noise's largest eigenvalue, in its own deviations.
 _SPARSE = 10.0  # Photons: in a band with fewer, two that meet by chance would pass for a component.
 _LIKE_STRENGTH = 4.0  # Components within this factor of the strongest are taken with it.
 _DOUBT = 2.0  # Times the noise's energy, below which a spectrum's detail is dropped.
+_MOST_LINES = 6  # Any more are left to the check, place by place.
+_SAME_LINE = 0.7  # The cosine between two spectra.
 _SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 _LEAST_PHOTONS = 0.05  # In a channel of the mean spectrum, which divides.
 
@@ -84,11 +90,12 @@ def _table(survey: Survey, mean: np.ndarray, to_bands: "_Bands") -> _Table | Non
     trust = 1 / (noise + noise.mean() + 1e-30)
     spread = trust * noise
     cells = float(spread.sum() ** 2 / (spread @ spread + 1e-30))
+    cells /= float((SHARES * np.square(survey.correlation.binned(survey.cell).table)).sum())
     if cells < _FEWEST_CELLS:
         return None
     trust /= spread.sum()
     rows = light - usual / np.maximum(usual.sum(0), 1e-30) * light.sum(0)
-    rows *= np.sqrt(trust)
+    rows *= np.sqrt(trust / survey.inflation)
     rows /= np.sqrt(mean, dtype=np.float32)[:, None]
     bands = to_bands.summed(rows)
     own = to_bands.summed(variance @ trust / mean, squared=True)
@@ -139,6 +146,41 @@ def _strongest(tables: list[_Table], known: np.ndarray) -> tuple[_Table, np.ndar
     return table, chosen.T[::-1] @ rest[: len(excess)]
 
 
+def _with_lines(survey: Survey, mean: np.ndarray, directions: np.ndarray, most: int) -> np.ndarray:
+    """`directions`, and the spectra of features that the counts prove beyond them."""
+    root, light = np.sqrt(mean).astype(np.float32), survey.light
+    rows = directions.astype(np.float32)
+    exposed = light.sum((1, 2), keepdims=True) / (survey.weight.sum((1, 2), keepdims=True) + 1e-30)
+    usual = exposed * survey.weight
+    usual *= light.sum(0) / (usual.sum(0) + 1e-30)
+    shares = np.tensordot(rows[1:] / root, light - usual, 1)
+    residual = light - usual - np.tensordot((rows[1:] * root).T, shares, 1)
+    # The model of a single cell is noisy, and a smoothed one is too low on an edge's bright side.
+    maps = np.concatenate([light.sum(0)[None], shares])
+    variance = np.tensordot((rows * root).T, blur(maps, 1), 1)
+    variance = np.maximum(variance, light - residual) + np.maximum(survey.variance - light, 0)
+    variance += np.square(rows * root).sum(0)[:, None, None] * np.maximum(maps[0], 0)
+    variance = np.maximum(variance, usual / 10)
+    variance *= survey.inflation
+    correlation = survey.correlation.binned(survey.cell)
+    seen = Observation(
+        residual + variance, background=variance, correlation=correlation, tail=survey.tail
+    )
+    found = discoveries(seen, np.zeros_like(variance), quickly=True)[0]
+    found = found[found.missing > 0]
+    places = (np.arange(len(mean)) - found.centres[:, :1]) / found.widths[:, :1]
+    lines, strengths = np.exp(-np.square(places) / 2) / root, np.square(found.score)
+    for _ in range(min(_MOST_LINES, most - len(directions))):
+        lines /= np.linalg.norm(lines, axis=1, keepdims=True)
+        new = np.linalg.norm(lines @ directions.T, axis=1) < _SAME_LINE
+        if not new.any():
+            break
+        lines, strengths = lines[new], strengths[new]
+        alike = lines @ lines[strengths.argmax()] > _SAME_LINE
+        directions = np.linalg.qr(np.r_[directions, [strengths[alike] @ lines[alike]]].T)[0].T
+    return directions
+
+
 def find_basis(survey: Survey) -> Basis:
     sums, variance = (a.sum((1, 2), float) for a in (survey.light, survey.variance))
     mean = np.maximum(smooth_spectra(sums, np.maximum(variance, 0)), sums / 2)
@@ -146,12 +188,10 @@ def find_basis(survey: Survey) -> Basis:
     photons = float(mean.sum())
     mean /= photons
     to_bands, tables = _Bands(mean, photons), []
-    while (table := _table(survey, mean, to_bands)) is not None:
+    coarser = survey
+    while (table := _table(coarser, mean, to_bands)) is not None:
         tables.append(table)
-        light, variance, weight = (
-            halved(a, 1, 2) for a in (survey.light, survey.variance, survey.weight)
-        )
-        survey = Survey(light, variance, weight, survey.levels, 2 * survey.cell)
+        coarser = coarser.halved()
     directions = np.sqrt(mean)[None]
     most = min(MOST_COMPONENTS + 1, len(to_bands.cosines))
     while tables and len(directions) < most:
@@ -166,4 +206,5 @@ def find_basis(survey: Survey) -> Basis:
         raw -= raw @ directions.T @ directions
         spectra = smooth_spectra(raw, np.full(len(mean), 1 / table.cells))
         directions = np.linalg.qr(np.r_[directions, spectra].T)[0].T[:most]
+    directions = _with_lines(survey, mean, directions, most)
     return Basis(mean.astype(np.float32), directions[1:].astype(np.float32))

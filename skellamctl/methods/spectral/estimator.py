@@ -1,9 +1,11 @@
 """Denoises a cube in three passes over its pieces, holding only a few planes between them.
 
-The first projects each spectrum on the basis; the maps are then denoised. The second holds the
-model against the counts, and the third gives the rate, scaled so that each channel keeps its flux.
+The first projects each spectrum on the basis; the maps are then denoised. The second is the
+Skellam check, and the third gives the rate, scaled so that each channel keeps its flux.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,12 +15,12 @@ from skellamctl.core.correlation import Correlation
 from skellamctl.data.image import Shape, Window
 from skellamctl.methods.cube import Cube, Rates
 from skellamctl.methods.interface import Estimate, Estimator
-from skellamctl.methods.spectral import surprises
 from skellamctl.methods.spectral.basis import Basis
 from skellamctl.methods.spectral.shares import Shares, Votes
 from skellamctl.methods.spectral.survey import Levels
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics.check import checked, discoveries
 
 _LEAST_SHARE = 0.01  # Of the mean spectrum: no estimate is sure that a channel is empty.
 _PLAIN_SUMS = 4  # Planes ahead of the votes: counts, weight, background and read variance.
@@ -99,16 +101,6 @@ class _Model:
         model += (_LEAST_SHARE * basis.mean)[:, None, None] * maps[0]
         return self.projection.levels.rate(model)
 
-    def reconciled(self, rate: np.ndarray, seen: Observation) -> np.ndarray:
-        inflation = max(self.projection.correlation.of_box(8), 1)
-        expected = seen.expected(rate)
-        better = surprises.reconciled(seen.variance, expected, surprises.DEVIANCE * inflation)
-        if better is expected:
-            return rate
-        light = better - np.asarray(seen.read_variance + seen.background, np.float32)
-        exposure = 1 if seen.weight is None else seen.weight + 1e-20
-        return np.where(better == expected, rate, light / exposure)
-
 
 @dataclass(frozen=True)
 class CubeEstimator:
@@ -122,50 +114,71 @@ class CubeEstimator:
         shares = votes.sums if self.shares is None else self.shares(votes, workspace)
         return _Model(self.projection, np.concatenate([rate[None], rate * shares]))
 
-    def prepare(self, cube: Cube, workspace: Workspace, keep_flux: bool = True) -> Rates:
+    def prepare(self, cube: Cube, workspace: Workspace) -> Rates:
         model, levels = self._model(cube, workspace), self.projection.levels
-        floor = (levels.floor / levels.exposure)[:, None, None]
+        floor, voxels = (levels.floor / levels.exposure)[:, None, None], math.prod(self.shape)
 
         def check(piece: Window, seen: Observation) -> tuple[bool, np.ndarray]:
-            plain = model.rate(piece)
-            rate = model.reconciled(plain, seen)
-            scaled = rate + floor if floor.any() else rate
-            if rate is not plain:  # What was taken from the counts stays as it is.
-                scaled = scaled * (rate == plain)
-            parts = (
-                seen.counts,
-                seen.mean(rate),
-                scaled if seen.weight is None else scaled * seen.weight,
-            )
+            rate = plain = model.rate(piece)
+            if len(discoveries(seen, plain, voxels, quickly=True)[0]):
+                rate = checked(seen, plain, voxels)
+            scaled = np.minimum(plain, rate) if rate is not plain else plain
+            scaled = scaled + floor if floor.any() else scaled
+            exposed = scaled if seen.weight is None else scaled * seen.weight
+            parts = seen.counts, seen.mean(rate), exposed
             return rate is not plain, np.array([part.sum(2).sum(1, float) for part in parts])
 
-        surprised, sums = zip(*cube.map(check), strict=True)
-        redone = [piece for piece, found in zip(cube.pieces, surprised, strict=True) if found]
+        changed, sums = zip(*cube.map(check), strict=True)
+        redone = [piece for piece, found in zip(cube.pieces, changed, strict=True) if found]
         observed, estimated, scalable = np.sum(sums, axis=0)
-        growth = np.maximum((observed - estimated) / np.maximum(scalable, 1e-30), -1) * keep_flux
-        return partial(_rate, model, redone, growth.astype(np.float32)[:, None, None], floor)
+        growth = np.maximum((observed - estimated) / np.maximum(scalable, 1e-30), -1)
+        # A channel's flux in a patch is far noisier than in the cube for which the patch stands.
+        growth *= cube.shape[1:] == self.shape[1:]
+        return partial(
+            _rate, model, redone, voxels, growth.astype(np.float32)[:, None, None], floor
+        )
+
+
+@dataclass(frozen=True)
+class Interleaved:
+    """Channels that share noise go to different estimators, which take them in turn."""
+
+    estimators: Sequence[CubeEstimator]
+
+    def prepare(self, cube: Cube, workspace: Workspace) -> Rates:
+        step = len(self.estimators)
+        each = [
+            own.prepare(cube.strided(n, step), workspace) for n, own in enumerate(self.estimators)
+        ]
+        return each[0] if step == 1 else partial(_interleaved, each)
 
     def __call__(self, observation: Observation, workspace: Workspace) -> Estimate:
-        # A channel's flux in a patch is far noisier than in the cube for which the patch stands.
         cube, rate = Cube.of(observation), np.empty_like(observation.counts)
-        rates = self.prepare(cube, workspace, keep_flux=cube.shape == self.shape)
+        rates = self.prepare(cube, workspace)
         cube.map(lambda piece, seen: np.copyto(rate[:, *piece], rates(piece, seen)))
         return Estimate(rate)
+
+
+def _interleaved(each: Sequence[Rates], piece: Window, seen: Observation) -> np.ndarray:
+    rate = np.empty_like(seen.counts)
+    for first, rates in enumerate(each):
+        rate[first :: len(each)] = rates(piece, seen[first :: len(each)])
+    return rate
 
 
 def _rate(
     model: _Model,
     redone: list[Window],
+    voxels: int,
     growth: np.ndarray,
     floor: np.ndarray,
     piece: Window,
     seen: Observation,
 ) -> np.ndarray:
+    """What the check restores is already the counts' own, and does not grow."""
     plain = model.rate(piece)
-    scaled = plain * (1 + growth)
-    if floor.any():
-        scaled += growth * floor
-    if piece not in redone:
-        return scaled
-    rate = model.reconciled(plain, seen)
-    return np.where(rate == plain, scaled, rate)
+    if piece in redone:
+        rate = checked(seen, plain, voxels)
+        return rate + growth * (np.minimum(plain, rate) + floor)
+    plain *= 1 + growth
+    return plain + growth * floor if floor.any() else plain

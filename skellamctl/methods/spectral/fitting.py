@@ -11,7 +11,7 @@ from skellamctl.data.image import Shape, Window
 from skellamctl.methods.cube import Cube
 from skellamctl.methods.interface import Fit, Fitted, Patch, Settings, Streaming
 from skellamctl.methods.spectral.basis import MOST_COMPONENTS, find_basis
-from skellamctl.methods.spectral.estimator import CubeEstimator, Projection
+from skellamctl.methods.spectral.estimator import CubeEstimator, Interleaved, Projection
 from skellamctl.methods.spectral.shares import fit_shares
 from skellamctl.methods.spectral.survey import Survey, survey
 from skellamctl.noise.observation import Observation
@@ -47,11 +47,13 @@ def _thinned(cube: Cube) -> Cube:
     return Cube(cube.shape, read)
 
 
-def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
+def _fit_independent(
+    fit_plane: Fit, cubes: Sequence[Cube], settings: Settings
+) -> tuple[CubeEstimator, Fitted]:
+    """And the fit for the sum of the channels."""
     seen = survey(cubes)
     basis = find_basis(seen)
-    tail = cubes[0].read((slice(0, 1),) * 2).tail
-    projection = Projection(basis, seen.levels, settings.correlation, tail)
+    projection = Projection(basis, seen.levels, settings.correlation, cubes[0].noise.tail)
     patches = [cubes[0].part(window) for window in _patches(seen, settings.shape)]
     del seen
 
@@ -71,7 +73,16 @@ def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
         shares = fit_shares(
             lambda maps: fit_images(maps, in_bulk=True).apply, votes, basis, settings.correlation
         )
-    estimator = CubeEstimator(projection, total.apply, shares, settings.shape)
+    return CubeEstimator(projection, total.apply, shares, cubes[0].shape), total
+
+
+def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
+    step = min(cubes[0].noise.lag + 1, settings.shape[0])
+    parts = ([cube.strided(first, step) for cube in cubes] for first in range(step))
+    each, (total, *_) = zip(
+        *(_fit_independent(fit_plane, own, settings) for own in parts), strict=True
+    )
+    estimator, count = Interleaved(each), max(len(own.projection.basis.scores) for own in each)
     return Fitted(
         estimator,
         Footprint(settings.shape, (1, 1, 1)),  # Each channel's flux is kept over the whole cube.
@@ -82,7 +93,11 @@ def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
         facts={"components": count + 1},
         streaming=Streaming(
             estimator.prepare,
-            _PLANE_BYTES + _COMPONENT_BYTES * count,
-            surely_pays=count < MOST_COMPONENTS and _FEW * (count + 1) <= settings.shape[0],
+            _PLANE_BYTES + _COMPONENT_BYTES * count + 4 * (count + 1) * (step - 1),
+            surely_pays=count < MOST_COMPONENTS and _FEW * (count + 1) * step <= settings.shape[0],
         ),
     )
+
+
+def widest_footprint(_: Footprint, settings: Settings) -> Footprint:
+    return Footprint(settings.shape, (1, 1, 1))

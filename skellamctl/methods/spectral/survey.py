@@ -3,11 +3,12 @@
 import math
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skellamctl.core.binning import halved
+from skellamctl.core.correlation import Correlation
 from skellamctl.data.image import Window
 from skellamctl.methods.cube import PIECE_GRID, Cube
 from skellamctl.noise.observation import Observation
@@ -55,6 +56,18 @@ class Survey:
     weight: np.ndarray  # Perhaps one for all channels.
     levels: Levels
     cell: int  # Its side, in pixels.
+    correlation: Correlation  # Of pixels.
+    tail: float
+
+    @property
+    def inflation(self) -> float:
+        return self.correlation.of_box(self.cell)
+
+    def halved(self) -> "Survey":
+        light, variance, weight = (
+            halved(a, 1, 2) for a in (self.light, self.variance, self.weight)
+        )
+        return replace(self, light=light, variance=variance, weight=weight, cell=2 * self.cell)
 
 
 def _binned(cube: Cube, halvings: int) -> dict[str, np.ndarray]:
@@ -111,7 +124,8 @@ def survey(cubes: Sequence[Cube]) -> Survey:
     levels = Levels(exposure, np.broadcast_to(floor, channels).astype(np.float32))
     if len(weight) > 1:
         weight = weight / exposure[:, None, None]
+    noise = cubes[0].noise.correlation, cubes[0].noise.tail
     if not floor.any():
-        return Survey(counts, counts, weight, levels, 2**halvings)
+        return Survey(counts, counts, weight, levels, 2**halvings, *noise)
     light = counts - background + levels.floor[:, None, None] * weight
-    return Survey(light, counts + read, weight, levels, 2**halvings)
+    return Survey(light, counts + read, weight, levels, 2**halvings, *noise)

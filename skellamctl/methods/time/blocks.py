@@ -6,16 +6,18 @@ tiles give one result and memory does not grow with the stack.
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from skellamctl.data.image import Shape
 from skellamctl.methods.interface import Estimate, Estimator, Settings
-from skellamctl.methods.time.photons import part_of
+from skellamctl.methods.time.photons import Photons, keep_total
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics.check import checked
 
 _VOXELS = 2**23  # To a block, at most. A large stack gets half, to run in less memory.
 _LONGEST, _WIDEST = 256, 448  # Along a stack's axes, and in its planes.
@@ -65,6 +67,27 @@ def _spans(extent: int, step: int, overlap: int, fade: int) -> list[tuple[slice,
     return spans
 
 
+def independent(seen: Observation, first: int = 0) -> Observation:
+    """From plane `first` on, those that share no noise."""
+    return seen[first :: seen.lag + 1] if seen.lag else seen
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A block's estimate, checked, and with the flux of each plane's own counts."""
+
+    pool: Callable[[Observation, Workspace], np.ndarray]  # Takes planes with independent noise.
+
+    def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
+        rate, step = np.empty(seen.counts.shape, np.float32), seen.lag + 1
+        for first in range(min(step, len(rate))):
+            rate[first::step] = self.pool(independent(seen, first), workspace)
+        rate = checked(seen, rate)
+        for number, plane in enumerate(rate):
+            keep_total(Photons.of(seen[number]), plane.reshape(-1, *plane.shape[-2:]))
+        return Estimate(rate)
+
+
 @dataclass(frozen=True)
 class InBlocks:
     estimator: Estimator
@@ -76,7 +99,7 @@ class InBlocks:
         axes = map(_spans, shape, self.footprint.grid, self.footprint.overlap, self.footprint.fade)
         for spans in itertools.product(*axes):
             window, shares = zip(*spans, strict=True)
-            block = self.estimator(part_of(observation, window), workspace).rate
+            block = self.estimator(observation[window], workspace).rate
             for share in np.ix_(*shares):
                 block *= share
             rate[window] += block

@@ -197,8 +197,13 @@ def corrected(
     return np.clip(predicted + change, low / _STRAYING - floor, high * _STRAYING - floor)
 
 
+def energy(change: np.ndarray, rate: np.ndarray, photons: Photons) -> np.ndarray:
+    """Of a `change` to `rate`, in units of each pixel's noise."""
+    variance = np.maximum(photons.exposure * rate + photons.floor, 0) + _FEW_PHOTONS
+    return np.square(photons.exposure * change) / variance
+
+
 def matters(change: np.ndarray, rate: np.ndarray, photons: Photons) -> bool:
     """Whether `change` to `rate` would show, over the whole image or in any one place."""
-    variance = np.maximum(photons.exposure * rate + photons.floor, 0) + _FEW_PHOTONS
-    energy = np.square(photons.exposure * change) / variance
-    return bool(energy.mean() > _SLIGHT or 64 * halve(halve(halve(energy))).max() > _FAINT_SPOT)
+    each = energy(change, rate, photons)
+    return bool(each.mean() > _SLIGHT or 64 * halve(halve(halve(each))).max() > _FAINT_SPOT)

@@ -95,6 +95,16 @@ def travels(links: Sequence[np.ndarray]) -> bool:
     return bool(len(links) and abs(np.cumsum([link[:2, ::4, ::4] for link in links], 0)).max() > 1)
 
 
+def scene_creeps(links: Sequence[np.ndarray]) -> bool:
+    """Whether most of it gets half a pixel away, by small steps.
+
+    A flash beside an edge moves that edge alone, and flashes on a lattice pass for a jump.
+    """
+    steps = np.array([np.median(link[:2], (1, 2)) for link in links]).reshape(-1, 2)
+    steps = steps[np.hypot(*steps.T) < CELL]
+    return bool((np.hypot(*np.cumsum(steps, 0).T) > 0.5).any())
+
+
 def deforms(links: Sequence[np.ndarray]) -> bool:
     """Whether parts of the scene move differently."""
     return bool(len(links) and np.mean([link[:2].std((1, 2)).max() for link in links]) > _RIGID)

@@ -1,11 +1,11 @@
 """The strategy for time: pool along the motion, and keep the events."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skellamctl.methods.interface import (
-    Estimate,
     Estimator,
     Fit,
     Fitted,
@@ -13,12 +13,11 @@ from skellamctl.methods.interface import (
     Sample,
     Settings,
 )
-from skellamctl.methods.time import blocks, mixing, motion, survey, tree
-from skellamctl.methods.time.amplitude import restore_amplitude
-from skellamctl.methods.time.photons import keep_total, part_of
+from skellamctl.methods.time import blocks, change, mixing, motion, survey, tree
 from skellamctl.methods.time.steady import Steadied
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
+from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
 _BYTES_PER_VOXEL = 64  # Of a block, at the peak.
@@ -26,21 +25,99 @@ _FRAME_BYTES, _MOST_FRAME_BYTES = 150, 550  # For a thread, a pixel: ours, and w
 _FEWEST_FRAMES = 4  # In which a footprint could be told from its trace.
 # Below both other estimates. Events of a bright point ring in the dark round it.
 _DEEPEST_DIP = 0.3
+# Two frames do not follow each other if they agree less than this share of the usual, or if one is
+# this many times as bright, given a few photons to tell by.
+_BROKEN, _JUMP, _FEW_PHOTONS = 0.85, 4.0, 10.0
+_MOST_MISSED = 0.004  # Of the noise: about what good pooling leaves.
+
+
+def _odd_frames(footage: tree.Footage, frames: tree.Level) -> np.ndarray:
+    """Short runs that break the chain on both sides, as a flash or a closed shutter does."""
+    odd = np.zeros(len(footage), bool)
+    if len(footage) < _FEWEST_FRAMES:
+        return odd
+    trust = np.array([link[2].mean() for link in frames.links])
+    light, exposure = np.array(
+        [footage.photons(n).layers[:2].sum((1, 2, 3), float) for n in range(len(odd))]
+    ).T
+    level = np.log(
+        (np.maximum(light, 0) + _FEW_PHOTONS)
+        / (exposure + _FEW_PHOTONS * exposure.sum() / max(light.sum(), 1))
+    )
+    breaks = np.flatnonzero(
+        (trust < _BROKEN * np.median(trust)) | (abs(np.diff(level)) > np.log(_JUMP))
+    )
+    for start, stop in itertools.pairwise(breaks + 1):
+        odd[start:stop] = stop - start <= max(len(odd) // 8, 1)
+    return odd & (odd.mean() < 1 / 3)
+
+
+def _as_events(footage: tree.Footage, frames: tree.Level) -> np.ndarray | None:
+    """For a scene at rest with events, if they explain it."""
+    if (
+        len(footage) < _FEWEST_FRAMES
+        or motion.travels(frames.links)
+        or motion.deforms(frames.links)
+    ):
+        return None
+    steadied = Steadied.of(footage, frames.links)
+    if max(steadied.gains) > _JUMP * min(steadied.gains):  # Its mean is like none of its frames.
+        return None
+    if not steadied.has_events or tree.moves_slowly(footage, frames):
+        return None
+    darkest = -np.float32(np.mean(footage.seen.floor))
+    rate = steadied.rate([np.maximum(sketch, darkest) for sketch in frames.sketches])
+    correlation = footage.seen.correlation
+
+    def missed(frame: int) -> tuple[float, list[np.ndarray] | None]:
+        photons = footage.photons(frame)
+        gates = change.gates(rate[frame], photons, correlation)
+        roughly = (
+            change.corrected(rate[frame], frames.sketches[frame], photons, gates) - rate[frame]
+        )
+        matters = change.matters(roughly, rate[frame], photons)
+        return float(
+            change.energy(roughly, rate[frame], photons).mean()
+        ), gates if matters else None
+
+    def correct(frame: int) -> None:
+        if (gates := opened[frame]) is not None:
+            rate[frame] = change.corrected(
+                rate[frame], frames.alone(frame), footage.photons(frame), gates
+            )
+
+    energies, opened = zip(*parallel_map(missed, range(len(footage))), strict=True)
+    if np.mean(energies) > _MOST_MISSED:
+        return None
+    parallel_map(correct, range(len(footage)))
+    return rate
 
 
 def _estimates(
-    footage: tree.Footage, count: int | None = None
-) -> tuple[list[mixing.Movie], list[np.ndarray]]:
-    """Pooled; frame by frame; and as events: `count`, or as many as are needed. And the motion."""
-    frames = tree.first_level(footage)
+    footage: tree.Footage, frames: tree.Level, count: int | None = None
+) -> list[mixing.Movie]:
+    """Pooled; frame by frame; and as events: `count`, or as many as are needed."""
     pooled, as_events = tree.pooled(footage, frames), []
     if count != 2 and len(footage) >= _FEWEST_FRAMES:
         steadied = Steadied.of(footage, frames.links)
         as_events = [steadied.rate(pooled)] if count or steadied.has_events else []
         del steadied
     if count or as_events or motion.deforms(frames.links):
-        return [pooled, parallel_map(frames.alone, range(len(footage))), *as_events], frames.links
-    return [pooled], frames.links
+        return [pooled, parallel_map(frames.alone, range(len(footage))), *as_events]
+    return [pooled]
+
+
+def _mixed(footage: tree.Footage, frames: tree.Level) -> np.ndarray:
+    estimates = _estimates(footage, frames)
+    if len(estimates) == 1:
+        return np.asarray(estimates[0])
+    rate = mixing.mixed(
+        footage, estimates, lambda other: _estimates(other, tree.first_level(other), len(estimates))
+    )
+    for frame, (pooled, apart, *_) in enumerate(zip(*estimates, strict=True)):
+        least = np.minimum(pooled, apart)
+        np.maximum(rate[frame], least - _DEEPEST_DIP * abs(least), out=rate[frame])
+    return rate
 
 
 @dataclass(frozen=True)
@@ -48,25 +125,20 @@ class _Movie:
     quick: Estimator
     thorough: Estimator
 
-    def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
+    def __call__(self, seen: Observation, workspace: Workspace, whole: bool = True) -> np.ndarray:
         footage = tree.Footage(seen, self.quick, self.thorough, workspace)
-        estimates, links = _estimates(footage)
-        rate = np.asarray(estimates[0])
-        if estimates[1:]:
-            rate = mixing.mixed(
-                footage, estimates, lambda other: _estimates(other, len(estimates))[0]
-            )
-            restore_amplitude(footage, rate, links)
-            for frame, (pooled, apart, *_) in enumerate(zip(*estimates, strict=True)):
-                least = np.minimum(pooled, apart)
-                np.maximum(rate[frame], least - _DEEPEST_DIP * abs(least), out=rate[frame])
-        for frame in range(len(footage)):
-            keep_total(footage.photons(frame), rate[frame])
-        return Estimate(np.reshape(rate, seen.counts.shape))
+        frames = tree.first_level(footage)
+        if whole and (odd := _odd_frames(footage, frames)).any():
+            rate = np.empty(seen.counts.shape, np.float32)
+            for chosen in odd, ~odd:
+                rate[chosen] = self(seen[chosen], workspace, whole=False)
+            return rate
+        events = _as_events(footage, frames)
+        return np.reshape(_mixed(footage, frames) if events is None else events, seen.counts.shape)
 
 
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
-    singles = [Patch.of(part_of(p.observation, len(p.counts) // 2), p.weight) for p in sample]
+    singles = [Patch.of(p.observation[len(p.counts) // 2], p.weight) for p in sample]
     quick = fit_rest(singles, replace(settings.rest, in_bulk=True))
     found, footprint = survey.survey(sample), blocks.lattice(settings, fading=True)
     sums = [Patch.of(total, patch.weight) for total, patch in zip(found.sums, sample, strict=False)]
@@ -75,7 +147,7 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     frame = voxels // min(settings.shape[0], footprint.grid[0])
     inner = max(quick.bytes_per_thread, thorough.bytes_per_thread)
     return Fitted(
-        blocks.InBlocks(_Movie(quick.apply, thorough.apply), footprint),
+        blocks.InBlocks(blocks.Checked(_Movie(quick.apply, thorough.apply)), footprint),
         footprint,
         thorough.levels,
         bytes_per_pixel=4,
@@ -89,3 +161,7 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
             }
         },
     )
+
+
+def widest_footprint(_: Footprint, settings: Settings) -> Footprint:
+    return blocks.lattice(settings, fading=True)

@@ -14,18 +14,6 @@ _LEAST_EXPOSURE = 1e-4  # Of a sum. Photons that are trusted less must not be sc
 _BARELY_SEEN = 0.05  # Frames of exposure.
 
 
-def part_of(observation: Observation, index: int | tuple[slice | int, ...]) -> Observation:
-    """``observation[index]``, with its maps."""
-    shape = observation.counts.shape
-    maps = {
-        name: (value if value.shape == shape else np.broadcast_to(value, shape))[index]
-        for name, value in vars(observation).items()
-        if isinstance(value, np.ndarray) and value.ndim
-    }
-    keeps_first_axis = isinstance(index, tuple) and isinstance(index[0], slice)
-    return replace(observation, lag=observation.lag * keeps_first_axis, **maps)  # type: ignore[arg-type]
-
-
 @dataclass(frozen=True)
 class Photons:
     """One frame, or a sum of frames. `light` has the variance ``exposure * rate + floor``."""

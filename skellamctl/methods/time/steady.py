@@ -1,16 +1,20 @@
 """A movie as one steady image, carried along by the motion, with events on top of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from skellamctl.core.binning import halved
 from skellamctl.methods.time import events, motion, resampling
 from skellamctl.methods.time.photons import TINY, Photons, pool
 from skellamctl.methods.time.tree import Footage
 from skellamctl.runtime.threads import parallel_map
 
 _DIM = 0.05  # Photons added to each variance, lest a lone one in the black pass for an event.
+_DEEPEST_DIP = 0.5  # Of the mean image.
+_CELL_HALVINGS, _REWEIGHTINGS = 3, 4
 
 
 def _from_middle(links: list[np.ndarray], rest: np.ndarray) -> list[np.ndarray]:
@@ -21,6 +25,22 @@ def _from_middle(links: list[np.ndarray], rest: np.ndarray) -> list[np.ndarray]:
     for link in links[middle:]:
         ways.append(motion.followed(ways[-1], link))
     return ways
+
+
+def _gains(light: np.ndarray, expected: np.ndarray, floor: np.ndarray) -> list[float]:
+    """Each frame's brightness over the mean's, from sums as (frames, cells).
+
+    A cell counts for less the more it strays from the rest, or one cell's flash would set it.
+    """
+    expected, weights = np.maximum(expected, 0), np.ones(light.shape[1])
+    for _ in range(_REWEIGHTINGS):
+        # One photon more in each keeps the ratio of next to nothing near 1.
+        gains = (np.maximum(light @ weights, 0) + 1) / (expected @ weights + 1)
+        mean = gains[:, None] * expected
+        strays = np.mean(np.square(light - mean) / (mean + floor + 1), 0)
+        weights = np.maximum(strays, 1.5) ** -3.0
+        weights /= weights.max()
+    return gains.tolist()
 
 
 @dataclass(frozen=True)
@@ -51,10 +71,8 @@ class Steadied:
         )
         noise = np.sqrt((np.maximum(light + floor, 0) / (exposure + TINY) + _DIM) / most)
 
-        # Bright parts get no more say in a frame's gain, or one cell's flash would set it.
-        evenly = np.minimum(np.square(np.median(noise) / noise), 1)
-
-        def depart(frame: int) -> float:
+        def registered(frame: int) -> tuple[Photons, np.ndarray]:
+            """Its photons, and what the mean image expects of them."""
             shifts = motion.per_pixel(ways[frame][:2], shape)
             photons, rounding = (
                 footage.photons(frame).moved(shifts),
@@ -62,11 +80,21 @@ class Steadied:
             )
             # Photons move by whole pixels. What that leaves of the motion is no event.
             steady = resampling.cubic(raw, rounding) if rounding.any() else raw
-            gain = Photons(photons.layers * evenly).gain_over(steady)
-            departures[frame] = (photons.light - gain * photons.exposure * steady) / (most * noise)
-            return gain
+            return photons, photons.exposure * steady
 
-        gains = parallel_map(depart, frames)
+        def compare(frame: int) -> np.ndarray:
+            photons, expected[frame] = registered(frame)
+            departures[frame] = photons.light
+            layers = photons.light, expected[frame], photons.floor
+            return np.array(
+                [halved(own, *(1, 2) * _CELL_HALVINGS).ravel() for own in layers], float
+            )
+
+        expected = np.empty_like(departures)
+        gains = _gains(*np.stack(parallel_map(compare, frames), 1))
+        expected *= np.array(gains, np.float32)[:, None, None, None]
+        departures -= expected
+        departures /= most * noise
         departures -= departures.mean(0)
         return cls(footage, ways, total, gains, noise, departures)
 
@@ -74,7 +102,7 @@ class Steadied:
     def has_events(self) -> bool:
         return events.any_in(self.departures, self.footage.seen.correlation)
 
-    def rate(self, otherwise: np.ndarray) -> np.ndarray:
+    def rate(self, otherwise: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """Each frame in its own geometry; `otherwise` where the middle frame does not see it."""
         correlation = self.footage.seen.correlation
         mean = self.footage.rate_of(self.total, thorough=True)
@@ -82,8 +110,14 @@ class Steadied:
             self.departures, mean / self.noise, correlation, motion.noise_spread(correlation)
         )
 
+        floor = self.total.floor / (self.total.exposure + TINY)
+
         def restore(frame: int) -> None:
-            rate = self.gains[frame] * mean + self.noise * rates[frame]
+            steady = self.gains[frame] * mean
+            # A bright point's events ring in the dark round it. A deeper dip must be proved.
+            rate = steady + np.maximum(
+                self.noise * rates[frame], -_DEEPEST_DIP * (abs(steady) + floor)
+            )
             shifts = motion.per_pixel(motion.reversed_link(self.ways[frame])[:2], rate.shape)
             rate = np.maximum(resampling.cubic(rate, shifts), np.minimum(otherwise[frame], 0))
             rates[frame] = np.where(resampling.inside(shifts), rate, otherwise[frame])

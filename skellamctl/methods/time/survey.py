@@ -1,13 +1,14 @@
 """A quick look at a few frames: how they move, and whether they show one scene at all."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import ndimage
 
 from skellamctl.methods.interface import Estimate, Sample
-from skellamctl.methods.time import motion, tree
-from skellamctl.methods.time.photons import TINY, Photons, part_of, pool
+from skellamctl.methods.time import blocks, motion, tree
+from skellamctl.methods.time.photons import TINY, Photons, pool
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
 
@@ -36,13 +37,13 @@ class Survey:
 
 def middle(seen: Observation, sides: tuple[int, ...]) -> Observation:
     starts = [max(n - side, 0) // 2 for n, side in zip(seen.counts.shape, sides, strict=True)]
-    return part_of(seen, tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True)))
+    return seen[tuple(slice(a, a + side) for a, side in zip(starts, sides, strict=True))]
 
 
 def excerpts(sample: Sample) -> list[Observation]:
     """A few consecutive frames of a few patches."""
     sides = (_FRAMES,) * (sample[0].counts.ndim - 2) + (_SIDE, _SIDE)
-    return [middle(patch.observation, sides) for patch in sample[:_PATCHES]]
+    return [middle(blocks.independent(patch.observation), sides) for patch in sample[:_PATCHES]]
 
 
 def _blurred(seen: Observation, _: Workspace) -> Estimate:
@@ -63,20 +64,42 @@ def _total(frames: tree.Level) -> Photons:
 
 
 def survey(sample: Sample) -> Survey:
-    sums, shared, energy, totals = np.zeros(5), 0.0, 1e-30, []
-    for seen in excerpts(sample):
+    sums, trusts, likenesses, totals = np.zeros(4), [], [], []
+    for seen, patch in zip(excerpts(sample), sample, strict=False):
         frames = tree.first_level(tree.Footage(seen, _blurred, _blurred, Workspace()))
-        for link, rate in zip(frames.links, frames.sketches, strict=False):
+        trusts.append(np.zeros((2, len(frames.links))))
+        for number, (link, rate) in enumerate(zip(frames.links, frames.sketches, strict=False)):
             y, x, trust = motion.per_pixel(link, rate.shape)
             light = np.maximum(rate, 0).sum(0) + 1e-9
             terms = 1, trust, trust * y, trust * x, trust * (y * y + x * x)
-            sums += [(light * term).sum(dtype=float) for term in terms]
-        totals.append(_total(frames).observation(seen.counts.shape[1:], seen)[0])
+            photons, *moments = ((light * term).sum(dtype=float) for term in terms)
+            trusts[-1][:, number] = moments[0], photons
+            sums += moments
+        if motion.travels(frames.links):
+            totals.append(_total(frames).observation(seen.counts.shape[1:], seen)[0])
+        else:  # A longer sum shows what a short one hides, such as a camera's fixed pattern.
+            every = blocks.independent(patch.observation)
+            total = Photons(
+                reduce(np.add, (Photons.of(every[n]).layers for n in range(len(every.counts))))
+            )
+            totals.append(total.observation(every.counts.shape[1:], seen)[0])
         detail = np.sqrt(np.maximum([*map(frames.alone, range(len(seen.counts)))], 0), dtype=float)
         detail -= ndimage.uniform_filter(detail, _SHADING, axes=(-2, -1))
-        shared += float((detail[1:] * detail[:-1]).sum())
-        energy += float(np.square(detail[1:]).sum() + np.square(detail[:-1]).sum()) / 2
-    photons, trusted, down, across, squares = sums.tolist()
-    photons, trusted = photons or 1, trusted or 1e-30
-    drift = down / trusted, across / trusted
-    return Survey(trusted / photons, drift, (squares / trusted) ** 0.5, shared / energy, totals)
+        detail = detail.reshape(len(detail), -1)
+        energy = np.square(detail).sum(1)
+        likenesses.append([(detail[1:] * detail[:-1]).sum(1), (energy[1:] + energy[:-1]) / 2])
+    trusted, down, across, squares = sums.tolist()
+    trusted, step = trusted or 1e-30, sample[0].observation.lag + 1
+    drift = down / trusted / step, across / trusted / step
+    speed = (squares / trusted) ** 0.5 / step
+    return Survey(_typical(trusts), drift, speed, _typical(likenesses), totals)
+
+
+def _typical(ratios: list) -> float:
+    """The median over pairs of frames, so that one odd frame does not speak for the rest.
+
+    `ratios` has each patch's numerators and denominators, by pair.
+    """
+    pairs = min(len(own[0]) for own in ratios)
+    above, below = np.sum([np.asarray(own)[:, :pairs] for own in ratios], 0)
+    return float(np.median(above / (below + 1e-30))) if pairs else 0.0

@@ -1,6 +1,7 @@
 """Denoises a trace that rests, jumps and decays: the posterior mean of a hidden Markov model."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +12,7 @@ _MOST_LEVELS = 128  # A trace that needs more has no noise to speak of.
 _DECAYS = (0.0, 0.5, 0.72, 0.84, 0.92, 0.97, 1.0)  # Kept per frame: from spikes to steps.
 _JUMP_RATES = (0.01, 0.03, 0.1, 0.3, 0.8)  # Per frame. The last leaves a trace almost as it is.
 _REST_QUANTILES = (0.15, 0.3, 0.5)
+_MOST_GROWTH = 1.2  # A trace that seems to lack more is mostly noise.
 
 
 @kernel
@@ -61,12 +63,20 @@ def denoise_trace(trace: np.ndarray) -> np.ndarray:
         return trace
     likelihood = np.exp(-0.5 * np.subtract.outer(trace - lowest, _STEP * np.arange(count)) ** 2)
 
-    def evidence(model: tuple[float, float, float]) -> float:
+    @cache
+    def evidence(model: tuple[float, ...]) -> float:
         return _follow(likelihood, *model, np.empty(0))
 
     quantiles = np.interp(_REST_QUANTILES, np.linspace(0, 1, len(trace)), np.sort(trace))
     rests = np.round((quantiles - lowest) / _STEP)
-    rest, decay, _ = max(((r, d, _JUMP_RATES[1]) for r in rests for d in _DECAYS), key=evidence)
-    model = max(((rest + r, decay, j) for r in (-1, 0, 1) for j in _JUMP_RATES), key=evidence)
+    model: tuple[float, ...] = rests[1], _DECAYS[3], _JUMP_RATES[1]
+    for place, tried in (0, rests), (1, _DECAYS), (2, _JUMP_RATES), (0, None):
+        values = model[0] + np.array([-1.0, 0.0, 1.0]) if tried is None else tried
+        model = max(
+            ((*model[:place], value, *model[place + 1 :]) for value in values), key=evidence
+        )
     _follow(likelihood, *model, levels := np.empty(len(trace)))
-    return _STEP * (levels - levels.mean()) + trace.mean()
+    # The least error wants events shrunk, and a measurement does not: they get the size that fits.
+    change = _STEP * (levels - levels.mean())
+    size = np.clip(change @ trace / (change @ change + 1e-9), 1, _MOST_GROWTH)
+    return size * change + trace.mean()

@@ -18,7 +18,7 @@ from skellamctl.core.correlation import Correlation
 from skellamctl.methods.interface import Estimator
 from skellamctl.methods.time import change, flow, motion, resampling
 from skellamctl.methods.time.motion import View
-from skellamctl.methods.time.photons import TINY, Photons, part_of, pool
+from skellamctl.methods.time.photons import TINY, Photons, pool
 from skellamctl.methods.time.sketch import sketch
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
@@ -51,11 +51,11 @@ class Footage:
         return len(self.seen.counts)
 
     def photons(self, frame: int) -> Photons:
-        return Photons.of(part_of(self.seen, frame), self.margin)
+        return Photons.of(self.seen[frame], self.margin)
 
     def alone(self, frame: int) -> np.ndarray:
         self.workspace.checkpoint()
-        return _piled(self.quick(part_of(self.seen, frame), self.workspace).rate)
+        return _piled(self.quick(self.seen[frame], self.workspace).rate)
 
     def rate_of(self, total: Photons, thorough: bool) -> np.ndarray:
         self.workspace.checkpoint()
@@ -212,13 +212,23 @@ def _handed_down(
     return predictions
 
 
-def _up_and_down(footage: Footage, frames: Level) -> list[np.ndarray]:
+def _climbed(footage: Footage, frames: Level) -> list[Level]:
     levels = [frames]
     rest = motion.at_rest(levels[0].sketches[0].shape)
     members = [{frame: rest} for frame in range(len(footage))]
     while len(members) > 1:
         level, members = _level_above(footage, levels[-1], members)
         levels.append(level)
+    return levels
+
+
+def moves_slowly(footage: Footage, frames: Level) -> bool:
+    """Whether sums of frames show a motion that the frames do not."""
+    return any(motion.scene_creeps(level.links) for level in _climbed(footage, frames))
+
+
+def _up_and_down(footage: Footage, frames: Level) -> list[np.ndarray]:
+    levels = _climbed(footage, frames)
     above = levels.pop()
     estimates = [above.alone(0)]
     while levels:

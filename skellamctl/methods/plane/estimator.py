@@ -1,0 +1,104 @@
+"""A plane's estimate: propose, refine, check, and keep the flux."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from skellamctl.methods.interface import Estimate, Fitted
+from skellamctl.methods.plane import counts, errors
+from skellamctl.methods.plane.counts import Counts
+from skellamctl.methods.plane.flux import keep_flux
+from skellamctl.methods.plane.stages import Proposal, Refiner
+from skellamctl.noise.observation import Observation
+from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics.check import Check
+
+_BYTES_PER_PIXEL = 72  # As measured.
+
+
+@dataclass(frozen=True)
+class Run:
+    """One observation, part of the way through the stages."""
+
+    seen: Observation
+    image: Counts
+    proposed: Estimate
+    rate: np.ndarray  # With the image's floor.
+
+    @classmethod
+    def of(cls, seen: Observation, proposal: Proposal, workspace: Workspace) -> "Run":
+        proposed = proposal.estimate(image := Counts.of(seen), workspace)
+        return cls(seen, image, proposed, proposed.rate)
+
+    @property
+    def light(self) -> np.ndarray:
+        return self.seen.without_floor(self.rate)
+
+    def change(self, refiner: Refiner, workspace: Workspace) -> np.ndarray:
+        return refiner.change(self.image, self.rate, self.proposed, workspace)
+
+    def changed(self, refiner: Refiner, change: np.ndarray) -> "Run":
+        rate = refiner.changed(self.rate, change, self.proposed)
+        return Run(self.seen, self.image, self.proposed, rate)
+
+
+@dataclass(frozen=True)
+class PlaneEstimator:
+    proposal: Proposal
+    refiners: tuple[Refiner, ...]
+    check: Check
+    flux_levels: int
+    needs_probing: bool = False  # The proposal's error says little of what the refiners leave.
+    done: Run | None = None  # The fit's own run, if its sample was the whole image.
+
+    def _refined(self, seen: Observation, workspace: Workspace) -> Run:
+        if self.done is not None and self.done.seen.equals(seen):
+            return self.done
+        run = Run.of(seen, self.proposal, workspace)
+        for refiner in self.refiners:
+            run = run.changed(refiner, run.change(refiner, workspace))
+        return run
+
+    def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
+        run = self._refined(seen, workspace)
+        light = self.check(seen, run.light, workspace)
+        rate = keep_flux(run.image, light + np.float32(run.image.floor), self.flux_levels)
+        light = seen.without_floor(rate)
+        if not self.proposal.knows_error:
+            return Estimate(light)
+        variance, covariance, margin = errors.of_result(run.image, run.proposed, run.rate, rate)
+        if self.needs_probing:
+            return Estimate(light, variance)
+        return Estimate(light, variance, covariance, margin)
+
+    @property
+    def footprint(self) -> Footprint:
+        side = 2**self.flux_levels
+        parts = (
+            Footprint.uniform(2, 2 * counts.REACH),
+            self.proposal.footprint,
+            *(refiner.footprint for refiner in self.refiners),
+            self.check.footprint,
+            Footprint.uniform(2, side, margin=side),
+        )
+        return reduce(Footprint.then, parts)
+
+    def shares(self) -> dict[str, float]:
+        """Each stage's part in the result. A refiner takes its part from all before it."""
+        shares = {self.proposal.name: 1.0}
+        for refiner in self.refiners:
+            shares = {label: (1 - refiner.share) * share for label, share in shares.items()}
+            shares[refiner.label] = shares.get(refiner.label, 0) + refiner.share
+        return shares
+
+    def fitted(self, levels: int | None) -> Fitted:
+        return Fitted(
+            self,
+            self.footprint,
+            levels,
+            _BYTES_PER_PIXEL,
+            self.proposal.bytes_per_thread,
+            weights=self.shares(),
+        )

@@ -1,0 +1,92 @@
+"""The stages of a plane's estimate: a proposal, and refiners that each change it in turn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skellamctl.core.binning import bin_sums, unbin
+from skellamctl.methods.interface import Estimate, Sample, Settings
+from skellamctl.methods.plane.counts import TINY, Counts
+from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.workspace import Workspace
+
+_TRUST = (
+    3.0  # Errors of the proposal, at which half of a change counts: none can ring round a star.
+)
+_LEAST_KEPT = 0.25  # Of the proposal, which keeps the result positive.
+_UNBIN_HALO = 8  # Bins.
+_DIM, _DARK = 3.0, 0.4  # Photons a pixel, below which repeats show better in bins of 2, and of 4.
+_MOST_CONTRAST = 6  # Brightness over the mean: beyond that, a few sources hold the photons.
+_BRIGHTEST = 0.99  # The quantile from which pixels count as such sources.
+
+
+@dataclass(frozen=True)
+class Proposal:
+    name: str
+    estimate: Callable[[Counts, Workspace], Estimate]  # With a variance.
+    footprint: Footprint
+    bytes_per_thread: int
+    knows_error: bool = False  # Its variance is its squared error, and not only a scale.
+
+
+@dataclass(frozen=True)
+class Refiner:
+    name: str
+    estimate: Callable[[Counts, np.ndarray, Workspace], Estimate]  # Given a pilot estimate.
+    binned_footprint: Footprint
+    share: float  # Of its change, which is taken.
+    binning: int = 1  # It works on bins of this side, and leaves finer scales to the pilot.
+
+    @property
+    def label(self) -> str:
+        return self.name + (f" {self.binning}x{self.binning}" if self.binning > 1 else "")
+
+    @property
+    def footprint(self) -> Footprint:
+        if self.binning == 1:
+            return self.binned_footprint
+        return self.binned_footprint.then(Footprint.uniform(2, _UNBIN_HALO)).binned(self.binning)
+
+    def change(
+        self, image: Counts, pilot: np.ndarray, proposed: Estimate, workspace: Workspace
+    ) -> np.ndarray:
+        """What it would add to `pilot`, at a share of 1."""
+        if self.binning == 1:
+            change = self.estimate(image, pilot, workspace).rate - pilot
+        else:
+            binned, scale = image.binned(self.binning)
+            coarse = scale * bin_sums(pilot, self.binning)
+            change = self.estimate(binned, coarse, workspace).rate - coarse
+            change = unbin(change / scale, self.binning, pilot.shape)
+        assert proposed.variance is not None
+        ratio = np.square(change) / (_TRUST**2 * proposed.variance + TINY)
+        return change / (1 + np.square(np.minimum(ratio, 1e8)))
+
+    def changed(self, pilot: np.ndarray, change: np.ndarray, proposed: Estimate) -> np.ndarray:
+        return np.maximum(pilot + self.share * change, _LEAST_KEPT * proposed.rate)
+
+
+def effective_photons(sample: Sample) -> float:
+    """The brightness where the photons are, sum(f²) / sum(f), less what read noise hides."""
+    squares = photons = pixels = floor = 1e-30
+    for patch in sample:
+        counts = patch.observation.variance
+        counts = np.minimum(counts, 2 * np.quantile(counts.ravel()[::3], _BRIGHTEST) + 2)
+        squares += float((patch.weights * counts * (counts - 1)).sum(dtype=float))
+        photons += float((patch.weights * counts).sum(dtype=float))
+        pixels += float(np.mean(patch.weights)) * counts.size
+        floor = max(floor, float(np.mean(patch.observation.floor)))
+    level = min(squares / photons, _MOST_CONTRAST * photons / pixels)
+    return max(level - floor, 0) ** 2 / level if level > 0 else 0.0
+
+
+def binnings(photons: float, settings: Settings) -> list[int]:
+    """For block matching, from coarse to fine. Bins widen the halo of a large image's tiles."""
+    wanted = (1,) if photons > _DIM else (2, 1) if photons > _DARK else (4, 2)
+    widest = 1 if settings.is_large else 4 if settings.is_small else 2
+    return [binning for binning in wanted if binning <= widest]
+
+
+def every_binnings(settings: Settings) -> list[list[int]]:
+    return [binnings(photons, settings) for photons in (2 * _DIM, _DIM, _DARK)]
