@@ -139,9 +139,13 @@ def test_pure_noise_leaves_the_same_residual_at_any_brightness(read_noise, rng):
 @pytest.mark.parametrize(
     ("options", "said", "unsaid"),
     [
-        ("-m learned", "neural network|Hirakawa", "levels|exposure|cosmic|Stripes|rounded"),
+        ("-m learned", "neural network|Hirakawa|tested", "levels|exposure|cosmic|Stripes|rounded"),
         ("-m context --levels 4", "at 4 levels", "network"),
-        ("-m tn --strength 0.8", "80% of the estimated noise", "network"),
+        (
+            "-m tn --strength 0.8",
+            "Timmermann|80% of the estimated noise",
+            "Hirakawa|network|tested",
+        ),
         ("-m sh --exposure e.npy --background e.npy --mask e.npy", "exposure|background|mask", "%"),
         ("-m sh --despike --destripe --fill --dtype uint8", "cosmic|Stripes|filled|rounded", "%"),
     ],

@@ -25,8 +25,7 @@ def limits(data: Acquisition, plan: Plan, region: Window | None) -> dict[str, An
     spots = []
     for width, photons in found.limits.items():
         peak = photons / (math.sqrt(2 * math.pi) * width) ** ndim
-        background = getattr(found, "background", 0.0)
-        contrast = peak / background if background > 0 else math.inf
+        contrast = peak / found.background if found.background > 0 else math.inf
         spots.append({"width": width, "photons": photons, "contrast": contrast})
     return {"significance_threshold": found.threshold, "detection_limit": spots}
 

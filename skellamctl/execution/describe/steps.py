@@ -4,7 +4,7 @@ from skellamctl.execution.config import Config
 from skellamctl.execution.input.acquisition import Acquisition
 
 
-def steps(config: Config, data: Acquisition) -> list[str]:
+def steps(config: Config, data: Acquisition, checked: bool) -> list[str]:
     """Whole sentences, in the order of the work. `data` is as the noise's measurement left it."""
     left_out = data.mask or data.bad or data.flagged or data.defects
     taken = {
@@ -21,6 +21,8 @@ def steps(config: Config, data: Acquisition) -> list[str]:
         "Where the noise was measured to be stronger, pixels had less weight.": data.flaws.uneven,
         "Counts were weighted by an exposure map; results are per unit exposure.": data.exposure,
         "A given background model was held fixed, and the result includes it.": data.background,
+        "The estimate was tested against the raw counts, and significant features that it lacked "
+        "were restored.": checked,
         "Missing pixels were filled with estimates.": config.fill,
         f"{100 * config.strength:g}% of the estimated noise was removed.": config.strength != 1,
     }

@@ -187,11 +187,10 @@ class Part:
         run, image = self.estimation, self.image
         run, pixels = run.joined if isinstance(run, Layer) else (run, pixels)
         done = [f"Events were binned into pixels of size {image.bin:g}."] if image.bin else []
-        done += steps(self._config, run.data)
+        done += steps(self._config, run.data, run.plan.method.checked)
         done += [f"Values were rounded to {self.dtype}."] * (self.dtype.kind != "f")
         view, method = denoising_view(run, pixels, threshold), run.plan.method
-        source = getattr(method, "source", "as in Hirakawa and Wolfe, arXiv:0905.3217")
-        source = source if method.frozen else f"building on {source}"
+        source = method.source if method.frozen else f"building on {method.source}"
         return acquiring.placed(
             replace(view, account=Account(source, done)), image, run.region or whole(run.shape)
         )
