@@ -176,7 +176,7 @@ def test_a_scans_frames_and_arrival_times_can_be_summed(cli, rng):
     (image,) = io.read(Path("a.ptu"), Request(10**9, windows=True, bin_frames=0, bin_times=4))
     summed = counts.sum((0, 3))[..., :8].reshape(10, 12, 2, 4).sum(-1).transpose(2, 0, 1)
     np.testing.assert_array_equal(image.pixels[1:2, 2:9, 3:7], summed[1:2, 2:9, 3:7])
-    assert image.axes == "EYX" and "last 1 arrival times" in image.cautions[0]
+    assert image.axes == "EYX" and "last 1 arrival times" in image.warnings[0]
     np.testing.assert_allclose(image.places("E")[0], [0.375, 1.375])
     cli(SH + "a.ptu")
     assert 'Type="lifetime" Unit="ns"' in tifffile.tiffcomment("a_denoised.ome.tif")

@@ -152,7 +152,7 @@ def test_strays_do_not_stretch_the_grid(names, cli, rng):
     write("a.fits", **dict(zip(names.split(), places, strict=True)))
     write("b.fits", **dict(zip(names.split(), np.c_[places, strays], strict=True)))
     a, b = (io.read(Path(name), Request(10**9))[0] for name in ("a.fits", "b.fits"))
-    assert (b.bin, b.pixels.sum()) == (a.bin, 3000) and "3 stray" in b.cautions[0]
+    assert (b.bin, b.pixels.sum()) == (a.bin, 3000) and "3 stray" in b.warnings[0]
     np.testing.assert_allclose(b.pixels.shape, a.pixels.shape, atol=1)
 
 

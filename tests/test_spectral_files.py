@@ -56,7 +56,7 @@ def test_a_real_bcf_and_its_cuts(data, tmp_path):
     (cube,) = io.read(data / "field/eds.bcf", Request(10**10))
     part = cube.pixels[56:256, 60:180, 80:240].reshape(100, 2, 120, 160).sum(1)
     np.testing.assert_array_equal(part, tifffile.imread(data / "field/eds_cube.tif"))
-    assert "also holds SEM" in cube.cautions[0]
+    assert "also holds SEM" in cube.warnings[0]
     (picture,) = io.read(data / "field/eds.bcf", Request(10**9, dataset="SEM"))
     assert load(picture.pixels).shape == (240, 320)
     content = (data / "field/eds.bcf").read_bytes()

@@ -98,7 +98,7 @@ class Image:
     channel_names: tuple[str, ...] = ()
     channel_colours: tuple[Colour, ...] = ()
     name: str = ""
-    cautions: tuple[str, ...] = ()  # Why these values may not be linear counts.
+    warnings: tuple[str, ...] = ()  # What its reader has to tell the user.
     source: Path | None = None  # The file that it was read from.
     history: str = ""  # How it was made, for formats that keep a line of history.
     icc_profile: bytes | None = None
@@ -112,7 +112,7 @@ class Image:
     sky_step: float | None = None  # Degrees from one column to the next, by a WCS.
     upward: bool = False  # Its first row is shown at the bottom.
     cfa: str | None = None  # Of a colour mosaic: the colours of its first cell, row by row.
-    flagged: Any = None  # Pixels that are true where the file itself doubts the image's.
+    flagged: Any = None  # Pixels that are true where the file itself marks the image's as bad.
     # What only the source's own format can hold, under that format module's name.
     native: Mapping[str, Any] = field(default_factory=dict)
     # The same in words, for the warning when it is dropped: "the WCS": "fits". "" is never kept.

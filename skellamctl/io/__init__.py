@@ -153,10 +153,10 @@ def write(path: Path, images: Sequence[Image]) -> list[str]:
         )
     if images[0].origin and not family.croppable:
         raise SkellamError(f"a crop cannot be written as {family.name}; write .tif instead")
-    encoded, cautions = zip(*(encoding.for_format(image, family) for image in images), strict=True)
+    encoded, notes = zip(*(encoding.for_format(image, family) for image in images), strict=True)
     with atomic.staged(path) as scratch:
         try:
-            cautions += tuple(family.code.write(scratch, encoded, extension) or ())
+            notes += tuple(family.code.write(scratch, encoded, extension) or ())
         except ImportError as error:
             raise _unreadable(family, error) from error
         # The sidecar goes first: an output that exists is then always complete.
@@ -166,4 +166,4 @@ def write(path: Path, images: Sequence[Image]) -> list[str]:
         if family.sidecar and encoded[0].record is not None:
             atomic.write_text(sidecar_of(path), encoded[0].record.to_json() + "\n")
     dropped = losses.warning(encoded, extension, family)
-    return list(dict.fromkeys(filter(None, (*cautions, dropped))))
+    return list(dict.fromkeys(filter(None, (*notes, dropped))))

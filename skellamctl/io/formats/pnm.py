@@ -39,23 +39,21 @@ def _end(file: netpbmfile.NetpbmFile, content: bytes) -> int:
 def read(path: Path, request: Request) -> list[Image]:
     """A file may hold several pictures, each with a header, or several planes under one."""
     rest, planes, axes = path.read_bytes(), list[np.ndarray](), ""
-    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     while rest.strip():
         with netpbmfile.NetpbmFile(io.BytesIO(rest)) as file:
             request.check_fits_whole(file.shape, file.dtype.itemsize)
             end = _end(file, rest)
             last = rest[-8:].split()[-1] if rest[-1:].isdigit() else b""
             if file.magicnumber in ("P2", "P3") and last and 10 * int(last) <= file.maxval:
-                cautions = (_UNENDED,)
+                notes = (_UNENDED,)
         with netpbmfile.NetpbmFile(io.BytesIO(rest[:end])) as file:
             pixels = file.asarray()
             planes.append(pixels.astype(pixels.dtype.newbyteorder("=")))
             axes, rest = file.axes.replace("I", "Q"), rest[end:].lstrip()
     if len(planes) > 1 and len({(plane.shape, plane.dtype) for plane in planes}) == 1:
         planes, axes = [np.stack(planes)], "Q" + axes
-    return [
-        Image(p, axes if len(planes) == 1 else "YXS"[: p.ndim], cautions=cautions) for p in planes
-    ]
+    return [Image(p, axes if len(planes) == 1 else "YXS"[: p.ndim], warnings=notes) for p in planes]
 
 
 def write(path: Path, images: Sequence[Image], extension: str) -> None:

@@ -68,7 +68,7 @@ def read(path: Path, request: Request) -> list[Image]:
         }
         sizes = zip(counts.axes, counts.shape, strict=True)
         places = {axis: lines[axis].places(count) for axis, count in sizes if axis in lines}
-        cautions = tuple(
+        notes = tuple(
             f"its last {count} {_WORDS[axis]} do not fill a bin, and are left out"
             for axis, count in counts.left_out.items()
             if count
@@ -81,7 +81,7 @@ def read(path: Path, request: Request) -> list[Image]:
         image = Image(
             counts if windowed else load(counts),
             counts.axes,
-            cautions=cautions,
+            warnings=notes,
             tagged=True,
             **coordinates.fields(places),
             native={"microscope": True},

@@ -158,9 +158,7 @@ def _lif(path: Path, request: Request) -> Iterator[Image]:
         if not images:
             holds = "only raw FLIM data" if skipped else "no images"
             raise SkellamError(f"it holds {holds}; export an image from LAS X as TIFF")
-        cautions = (f"its raw FLIM data ({skipped}) cannot be read, and is left out",) * bool(
-            skipped
-        )
+        notes = (f"its raw FLIM data ({skipped}) cannot be read, and is left out",) * bool(skipped)
         size = path.stat().st_size
         if any(math.prod(image.shape) * image.dtype.itemsize > size for image in images):
             raise SkellamError(TRUNCATED)
@@ -176,7 +174,7 @@ def _lif(path: Path, request: Request) -> Iterator[Image]:
             placed = coordinates.fields({"E": (bands[0], "nm")} if bands else {})
             placed["spacing"] |= spacing
             yield from _images(
-                image.asarray(), list(image.sizes), image.name, cautions=cautions, **placed
+                image.asarray(), list(image.sizes), image.name, warnings=notes, **placed
             )
 
 

@@ -120,7 +120,7 @@ def _on_halves(
     losses = [halves.loss(estimate, (*stream, trial)) for trial in range(task.trials)]
     loss: Loss = replace(losses[0], cells=np.mean([each.cells for each in losses], axis=0))
     result = halves.facts | _settings(task, report) | (figures := loss.figures())
-    result["warnings"] = [*image.cautions, *halves.facts["warnings"], *figures["warnings"]]
+    result["warnings"] = [*image.warnings, *halves.facts["warnings"], *figures["warnings"]]
     result |= {"seconds": fmean(seconds), "each": loss}
     return result | ({"view": View(crops=crops)} if shown else {})
 

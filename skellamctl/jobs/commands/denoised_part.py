@@ -166,9 +166,9 @@ class Part:
 
     def result(self, target: Target) -> Result:
         run, facts = self.estimation, self.estimation.report()
-        record, warnings = self.image.record, [*self.image.cautions, *facts["warnings"]]
+        record, warnings = self.image.record, [*self.image.warnings, *facts["warnings"]]
         if record is not None and record.kind != "noisy":
-            warnings = [*self.image.cautions, _AGAIN]
+            warnings = [*self.image.warnings, _AGAIN]
         if self.dtype.kind != "f":
             error = (run.error or run.estimate_risk()).error * np.mean(facts["gain"]) ** 2
             if sum(self._rounding) > 0.1 * error > 0:

@@ -54,7 +54,7 @@ def _measure_image(
     result = measure_regions(
         data, regions, config, memory, spectrum, lambda done: resources.advanced(done / place[1])
     )
-    result["warnings"] = [*image.cautions, *result["warnings"]]
+    result["warnings"] = [*image.warnings, *result["warnings"]]
     if views:
         from skellamctl.execution.describe.regions import regions_view
 

@@ -99,7 +99,7 @@ def _simulate(
                 history=f"noise simulated ({_terms(task)}), version {__version__}",
             )
         )
-    warnings = [*(images[0].cautions if images[0].bin else ()), *loading.save(path, outputs)]
+    warnings = [*(images[0].warnings if images[0].bin else ()), *loading.save(path, outputs)]
     first = outputs[0].record
     result = {
         "output": str(path),

@@ -148,9 +148,9 @@ def store(dataset: Any, values: np.ndarray, record: Record) -> tuple[Record, str
     if source.dtype.kind == "f":
         _store_floats(dataset, levels, source)
         return record, None
-    fixed, caution = _has_fixed_levels(dataset), None
+    fixed, note = _has_fixed_levels(dataset), None
     if fixed and np.nan_to_num(values % 1).any() and np.nanmedian(abs(levels)) < _DIM:
-        caution = _ROUNDED
+        note = _ROUNDED
     if fixed:
         levels = rounding.keeping_totals(levels)
     factor, bits, signed = _plan(dataset, levels, fixed and denoised)
@@ -170,4 +170,4 @@ def store(dataset: Any, values: np.ndarray, record: Record) -> tuple[Record, str
     if "CountsAccumulated" in dataset:
         counted = record.kind in ("noisy", "denoised") and 0 <= total < 2**31
         dataset.CountsAccumulated = round(total) if counted else None
-    return replace(record, blank=blank), caution
+    return replace(record, blank=blank), note

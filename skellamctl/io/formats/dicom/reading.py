@@ -80,7 +80,7 @@ def _image(dataset: Any) -> Image:
         record,
         spacing=_spacing(dataset, axes),
         durations=frames.durations(dataset, math.prod(stacked.values())),
-        cautions=lossy,
+        warnings=lossy,
         white=255.0 if colour and dataset.BitsStored == 8 else None,
         native={"dicom": dataset},
         extras={"the DICOM patient, study and geometry": "dicom"},

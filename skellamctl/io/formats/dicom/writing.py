@@ -77,7 +77,7 @@ def _mark_derived(dataset: Any, history: str, kind: str) -> None:
 
 
 def write(path: Path, images: Sequence[Image], extension: str) -> list[str]:
-    image, record, caution = images[0], images[0].record or Record("denoised"), None
+    image, record, note = images[0], images[0].record or Record("denoised"), None
     if "dicom" not in image.native:
         raise SkellamError("DICOM is written only from DICOM, which names the study; write .tif")
     with warnings.catch_warnings(action="ignore"):
@@ -93,7 +93,7 @@ def write(path: Path, images: Sequence[Image], extension: str) -> list[str]:
             bits = 8 * image.pixels.dtype.itemsize
             dataset.set_pixel_data(image.pixels, "RGB", bits, generate_instance_uid=False)
         else:
-            record, caution = grey.store(dataset, image.pixels, record)
+            record, note = grey.store(dataset, image.pixels, record)
             dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
         if framed or image.pixels.ndim - colour > 2:  # Nuclear medicine requires it even at 1.
             dataset.NumberOfFrames = len(image.pixels) if image.pixels.ndim - colour > 2 else 1
@@ -110,4 +110,4 @@ def write(path: Path, images: Sequence[Image], extension: str) -> list[str]:
         pydicom.dcmwrite(
             path, dataset, implicit_vr=False, little_endian=True, enforce_file_format=True
         )
-    return [caution] if caution else []
+    return [note] if note else []

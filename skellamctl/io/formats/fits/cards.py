@@ -67,8 +67,10 @@ def places_of(header: Any, axes: str, shape: tuple[int, ...]) -> dict[str, Place
         # Across a plane, a wavelength would pass for the pixel's size.
         mistakable = len(axes) > 1 and units.is_length(units.canonical(unit))
         spectral = axis == "E" or (_letter(header, number) == "E" and not mistakable)
-        turned = axis in "YX" and len(axes) > 1 and (f"PC{pair}" in header or f"CD{pair}" in header)
-        if turned or _CURVED.search(kind) or not (spectral or kind == _LINEAR.get(axis)):
+        rotated = (
+            axis in "YX" and len(axes) > 1 and (f"PC{pair}" in header or f"CD{pair}" in header)
+        )
+        if rotated or _CURVED.search(kind) or not (spectral or kind == _LINEAR.get(axis)):
             continue
         with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
             step = header.get(f"CD{pair}") or header[f"CDELT{number}"] * header.get(f"PC{pair}", 1)

@@ -65,10 +65,10 @@ def _sense(hdus: Any, image: Any, mask: Any) -> Flags | None:
 def quality_of(hdus: Any, index: int) -> tuple[int, Flags] | None:
     """The extension that flags an image's bad pixels: the next of its shape and version."""
     image = hdus[index]
-    for number in () if _doubt(image.header) else (*range(index + 1, len(hdus)), *range(index)):
+    for number in () if _rank(image.header) else (*range(index + 1, len(hdus)), *range(index)):
         hdu = hdus[number]
         like = hdu.is_image and hdu.shape == image.shape and hdu.ver == image.ver
-        if like and _doubt(hdu.header) and (flags := _sense(hdus, image, hdu)):
+        if like and _rank(hdu.header) and (flags := _sense(hdus, image, hdu)):
             return number, flags
     return None
 
@@ -77,7 +77,7 @@ def holds_errors(hdu: Any) -> bool:
     return hdu.is_image and any(map(_ERRORS.search, _labels(hdu.header)))
 
 
-def _doubt(header: Any) -> int:
+def _rank(header: Any) -> int:
     """0 for light, 2 for masks, errors and the like, and 1 for what is probably one of those."""
     labels = _labels(header)
     if any(map(_ANCILLARY.search, labels)):
@@ -111,10 +111,10 @@ def choose(hdus: Any, request: Request) -> tuple[list[int], tuple[str, ...]]:
         return _named(hdus, found, request.hdu), ()
     if request.ancillary:
         return found, ()
-    doubts = {n: _doubt(hdus[n].header) for n in found}
-    least = min(doubts.values())
+    ranks = {n: _rank(hdus[n].header) for n in found}
+    least = min(ranks.values())
     # One with a record was picked by --hdu in an earlier run.
-    chosen = [n for n in found if doubts[n] == least or RECORD in hdus[n].header]
+    chosen = [n for n in found if ranks[n] == least or RECORD in hdus[n].header]
     if least < 2:
         return chosen, ()
     return chosen, (

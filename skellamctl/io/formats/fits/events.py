@@ -28,7 +28,7 @@ class _Grid(NamedTuple):
     shape: list[int]
     wcs: dict[str, Any]
     size: float  # Of a pixel, in the table's units.
-    cautions: list[str]
+    notes: list[str]
 
 
 def _holds_events(hdu: Any) -> bool:
@@ -62,7 +62,7 @@ def _channels(
     name = next((name for name in _ENERGY_COLUMNS if grids.column_number(table, name)), None)
     if name is None:
         raise SkellamError("its event list has no ENERGY, PI or PHA column; leave out --energy")
-    energy, cautions = grids.column(table, name), []
+    energy, notes = grids.column(table, name), []
     unit = str(table.header.get(f"TUNIT{grids.column_number(table, name)}", ""))
     whole = grids.is_whole(table, name)
     geometric = geometric and band.low > 0 and name == "ENERGY" and not whole
@@ -70,7 +70,7 @@ def _channels(
     if whole and band.bins:
         edges = _whole_edges(band)
         if (len(edges) - 1, edges[-1] + 0.5) != (band.bins, math.ceil(band.high)):
-            cautions.append(
+            notes.append(
                 f"its {name} is in whole channels, so the cube has {len(edges) - 1} bins of "
                 f"{edges[1] - edges[0]:g}, from {edges[0] + 0.5:g} to {edges[-1] - 0.5:g}"
             )
@@ -86,7 +86,7 @@ def _channels(
     kind = "ENER-LOG" if geometric else name
     step = band.low * math.log(edges[1] / edges[0]) if geometric else edges[1] - edges[0]
     wcs = {"CTYPE": kind, "CUNIT": unit, "CRPIX": 0.5, "CRVAL": edges[0], "CDELT": step}
-    return channels, len(edges) - 1, _numbered(wcs, 3), cautions
+    return channels, len(edges) - 1, _numbered(wcs, 3), notes
 
 
 def _numbered(wcs: dict[str, Any], number: int) -> dict[str, Any]:
@@ -136,20 +136,20 @@ def _size(field: grids.Field, request: Request) -> float:
 def _own_grid(field: grids.Field, request: Request) -> _Grid:
     """It covers the events whatever their energy, so that every band has the same one."""
     bulk = field.without_strays()
-    used, size, cautions = bulk.known, _size(bulk, request), []
+    used, size, notes = bulk.known, _size(bulk, request), []
     places = [np.where(used, side.pixels(size), np.nan) for side in (bulk.y, bulk.x)]
     firsts = [float(pixels[used].min()) for pixels in places]
     places = [pixels - first for pixels, first in zip(places, firsts, strict=True)]
     shape = [int(pixels[used].max()) + 1 for pixels in places]
     wcs = _numbered(field.x.wcs(size, firsts[1]), 1) | _numbered(field.y.wcs(size, firsts[0]), 2)
     if strays := np.count_nonzero(field.known & ~used):
-        cautions.append(f"{strays} stray events lie far from the rest, and are left out")
+        notes.append(f"{strays} stray events lie far from the rest, and are left out")
     if request.bin is None:
-        cautions.append(
+        notes.append(
             f"its events are binned by {size:g} {field.unit}, into {shape[1]} x {shape[0]} pixels; "
             "give --bin for another size"
         )
-    return _Grid(places, shape, wcs, size, cautions)
+    return _Grid(places, shape, wcs, size, notes)
 
 
 def _maps_grid(table: Any, field: grids.Field, request: Request) -> _Grid | None:
@@ -164,10 +164,10 @@ def _maps_grid(table: Any, field: grids.Field, request: Request) -> _Grid | None
         )
     if np.isnan(places[0]).all():
         raise SkellamError(f"none of its events lies on {request.grid}; give a map of this field")
-    cautions = []
+    notes = []
     if off := np.count_nonzero(field.known & np.isnan(places[0])):
-        cautions.append(f"{off} events lie off {request.grid}, and are left out")
-    return _Grid(places, [*given.shape], given.cards, size, cautions)
+        notes.append(f"{off} events lie off {request.grid}, and are left out")
+    return _Grid(places, [*given.shape], given.cards, size, notes)
 
 
 def _holds_intervals(hdu: Any) -> bool:
@@ -179,15 +179,15 @@ def binned(hdus: Any, table: Any, request: Request) -> Image:
     if not field.known.any():
         raise SkellamError("its event list has no event with a position; check its filters")
     grid = _maps_grid(table, field, request) or _own_grid(field, request)
-    places, shape, wcs, size, cautions = grid
+    places, shape, wcs, size, notes = grid
     used = ~np.isnan(places[0])
     if unplaced := np.count_nonzero(~field.known):
-        cautions.insert(0, f"{unplaced} events have no position, and are left out")
+        notes.insert(0, f"{unplaced} events have no position, and are left out")
     if (band := request.energy) is not None:
         # Gamma-ray spectra span decades, and their tables are those without X and Y.
-        channels, count, spectral, notes = _channels(table, band, geometric=field.unit == "deg")
+        channels, count, spectral, rebinned = _channels(table, band, geometric=field.unit == "deg")
         used &= channels >= 0
-        cautions += notes
+        notes += rebinned
         if band.bins:
             places, shape, wcs = [channels, *places], [count, *shape], wcs | spectral
     if 16 * math.prod(shape) > request.memory:
@@ -206,7 +206,7 @@ def binned(hdus: Any, table: Any, request: Request) -> Image:
         name=table.name,
         upward=True,
         sky_step=cards.sky_step(header),
-        cautions=tuple(cautions),
+        warnings=tuple(notes),
         native={"fits": (None, header), "fits_intervals": intervals},
         extras=dict.fromkeys(contents, "fits"),
         bin=size,

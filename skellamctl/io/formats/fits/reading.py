@@ -80,12 +80,12 @@ def _flagged(path: Path, hdus: Any, index: int, request: Request) -> Pixels | No
 
 
 def read(path: Path, request: Request) -> list[Image]:
-    cautions = blocks.check_whole(path)
+    notes = blocks.check_whole(path)
     with blocks.opened(path) as hdus:
         if (table := events.chosen_table(hdus, request)) is not None:
             image = events.binned(hdus, table, request)
-            return [replace(image, cautions=cautions + image.cautions)]
-        chosen, doubts = choosing.choose(hdus, request)
+            return [replace(image, warnings=notes + image.warnings)]
+        chosen, mislabelled = choosing.choose(hdus, request)
         contents = [words for n in (0, *chosen) for words in cards.contents(hdus[n].header)]
         if any(hdu.size for n, hdu in enumerate(hdus) if n not in chosen):
             contents.append("the other extensions")
@@ -93,7 +93,7 @@ def read(path: Path, request: Request) -> list[Image]:
         return [
             replace(
                 _image(path, hdus, index, request),
-                cautions=cautions + doubts,
+                warnings=notes + mislabelled,
                 extras=extras,
                 flagged=_flagged(path, hdus, index, request),
             )

@@ -20,7 +20,7 @@ _LISTED = 6
 
 class Choice(NamedTuple):
     images: list[tuple[str, ...]]  # Each one's parts.
-    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def _is_array(node: Any) -> bool:
@@ -118,8 +118,8 @@ def choose(file: Any, wanted: str | None, ancillary: bool) -> Choice:
         return Choice([tuple(written)])
     if each := written or viewer.views(file):
         return Choice([(name,) for name in each])
-    parts, cautions = _parts(file)
-    return Choice([tuple(parts)], cautions) if parts else Choice([(_only(file, ancillary),)])
+    parts, notes = _parts(file)
+    return Choice([tuple(parts)], notes) if parts else Choice([(_only(file, ancillary),)])
 
 
 def _only(file: Any, ancillary: bool) -> str:

@@ -118,7 +118,7 @@ def _image(file: Any, source: files.Source, request: Request) -> Image:
 
 def read(path: Path, request: Request) -> list[Image]:
     with files.opened(path) as file:
-        chosen, cautions = choosing.choose(file, request.dataset, request.ancillary)
+        chosen, notes = choosing.choose(file, request.dataset, request.ancillary)
         shared = replace(request, memory=request.memory // len(chosen))
         images = (_image(file, files.Source(path, parts), shared) for parts in chosen)
-        return [replace(image, cautions=cautions) for image in images]
+        return [replace(image, warnings=notes) for image in images]

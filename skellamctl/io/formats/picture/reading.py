@@ -67,7 +67,7 @@ def _decode(content: bytes, picture: ImageFile, frames: int) -> tuple[np.ndarray
     return pixels[..., 0] if opaque_palette and palette.is_grey(pixels) else pixels, False
 
 
-def _cautions(content: bytes, picture: ImageFile) -> tuple[str, ...]:
+def _notes(content: bytes, picture: ImageFile) -> tuple[str, ...]:
     if picture.format == "JPEG" or (picture.format == "WEBP" and b"VP8L" not in content[:4096]):
         return (LOSSY,)
     encoded = "srgb" in picture.info or abs(picture.info.get("gamma", 1) - 1) > 0.05
@@ -131,7 +131,7 @@ def read(path: Path, request: Request) -> list[Image]:
         )
         if picture.height * picture.width > densest * len(content):
             raise SkellamError(TRUNCATED)
-        fields, cautions = _described(picture.info, chunks), _cautions(content, picture)
+        fields, notes = _described(picture.info, chunks), _notes(content, picture)
         if picture.mode == "CMYK":  # The profile is for inks, and the pixels become light.
             fields["icc_profile"] = None
         pixels, annotated = _decode(content, picture, frames)
@@ -139,10 +139,8 @@ def read(path: Path, request: Request) -> list[Image]:
         fields["extras"]["the colours of the scale bar and labels"] = ""
     axes = "T" * (frames > 1) + "YXS"[: pixels.ndim - (frames > 1)]
     record = fields["record"]
-    shown = pixels.dtype == np.uint8 and record is None and (bool(cautions) or "S" in axes)
+    shown = pixels.dtype == np.uint8 and record is None and (bool(notes) or "S" in axes)
     opaque = full_value(pixels.dtype) if "S" in axes and pixels.shape[-1] in (2, 4) else None
     return [
-        Image(
-            pixels, axes, opaque=opaque, white=255 if shown else None, cautions=cautions, **fields
-        )
+        Image(pixels, axes, opaque=opaque, white=255 if shown else None, warnings=notes, **fields)
     ]

@@ -124,7 +124,7 @@ def _layout(signal: Signal) -> tuple[str, list[int | None], float | None]:
     )
 
 
-def _image(signal: Signal, cautions: tuple[str, ...], held: bool) -> Image:
+def _image(signal: Signal, notes: tuple[str, ...], held: bool) -> Image:
     stored, (axes, order, opaque) = _axes(signal), _layout(signal)
     own = {place: axis for place, axis in zip(order, stored, strict=True) if place is not None}
     pixels = np.array(signal["data"]) if held else signal["data"]
@@ -140,7 +140,7 @@ def _image(signal: Signal, cautions: tuple[str, ...], held: bool) -> Image:
         Record.from_json(record) if record else None,
         opaque=opaque,
         name=_title(signal),
-        cautions=cautions,
+        warnings=notes,
         native={"microscope": True, "rosetta": source},
         extras={"the microscope's settings": "rosetta"},
         **coordinates.fields({axes[place]: _places(axis) for place, axis in own.items()}),
@@ -158,5 +158,5 @@ def read(path: Path, request: Request) -> list[Image]:
             request.check_fits_whole(getattr(signal["data"], "chunksize", total), itemsize)
         rest = [_title(s) or "one untitled" for s in signals if all(s is not c for c in chosen)]
         left_out = f"it also holds {', '.join(dict.fromkeys(rest))}; --dataset chooses by name"
-        cautions = (left_out,) if rest and request.dataset is None else ()
-        return [_image(signal, cautions, held) for signal in chosen]
+        notes = (left_out,) if rest and request.dataset is None else ()
+        return [_image(signal, notes, held) for signal in chosen]

@@ -27,9 +27,9 @@ def read(path: Path, request: Request) -> list[Image]:
     numeric = np.flatnonzero((filled > 0) & (filled >= words.sum(0))).tolist()
     if not numeric:
         raise SkellamError("no column is mostly numbers; give a column or matrix of counts")
-    columns, apart, cautions = choosing.choose(table, values, numeric, request.column)
+    columns, apart, notes = choosing.choose(table, values, numeric, request.column)
     if table.blank_lines:
-        cautions += (
+        notes += (
             f"blank lines within the data, such as line {table.blank_lines[0]}, were taken for "
             "missing values; remove them if they only separate",
         )
@@ -50,9 +50,7 @@ def read(path: Path, request: Request) -> list[Image]:
         all(_THOUSANDS.fullmatch(row[c].strip()) for row in table.rows for c in columns)
         and (pixels % 1).any()
     ):
-        cautions += (
-            "points were read as decimal marks; if they mark thousands, save without them",
-        )
+        notes += ("points were read as decimal marks; if they mark thousands, save without them",)
     if (abs(pixels) < 2**53).all() and (pixels == np.rint(pixels)).all():
         pixels = pixels.astype(np.int64)
     pixels = pixels.ravel() if 1 in pixels.shape else pixels
@@ -63,7 +61,7 @@ def read(path: Path, request: Request) -> list[Image]:
     ]
     contents = {"the headings": table.header or table.preamble, "the other columns": others}
     extras = {name: "text" for name, present in contents.items() if present}
-    return [Image(pixels, axes, cautions=cautions, native=native, extras=extras)]
+    return [Image(pixels, axes, warnings=notes, native=native, extras=extras)]
 
 
 def _cropped(table: Table, columns: Sequence[int], image: Image) -> tuple[Table, Sequence[int]]:

@@ -19,7 +19,7 @@ _LONG = 8  # Noise keeps to one direction for this many values once in 20 000 ti
 class Choice(NamedTuple):
     columns: list[int]
     axes: str | None = None  # If several columns are not the picture that a matrix is.
-    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def _is_ramp(values: np.ndarray) -> bool:
@@ -94,11 +94,11 @@ def _of_a_wide_table(names: list[str], numeric: list[int], data: list[int]) -> C
     if data == numeric:
         return Choice(data)
     axis = next(c for c in numeric if c not in data)
-    caution = (
+    note = (
         f"column {axis + 1} was taken for an axis, and each of the others for a spectrum; "
         "give --axes YX if those are one image"
     )
-    return Choice(data, "XC", (caution,))
+    return Choice(data, "XC", (note,))
 
 
 def choose(table: Table, values: np.ndarray, numeric: list[int], wanted: str | None) -> Choice:
@@ -122,5 +122,5 @@ def choose(table: Table, values: np.ndarray, numeric: list[int], wanted: str | N
     if len(choices) == 1 and (labelled or not names or not _is_ramp(values[:, choices[0]])):
         return Choice(choices)
     chosen = choices[0] if labelled or not names else choices[-1]
-    caution = f"column {chosen + 1} was taken for the counts; choose another with --column"
-    return Choice([chosen], None, (caution,))
+    note = f"column {chosen + 1} was taken for the counts; choose another with --column"
+    return Choice([chosen], None, (note,))

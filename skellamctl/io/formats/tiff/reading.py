@@ -115,7 +115,7 @@ def _image(series: Any, request: Request) -> Image:
         image,
         axes=axes,
         opaque=full_value(np.dtype(image.pixels.dtype)) if alpha else None,
-        cautions=("only the pyramid's full-size level is kept",) * pyramid,
+        warnings=("only the pyramid's full-size level is kept",) * pyramid,
     )
 
 
@@ -172,4 +172,4 @@ def read(path: Path, request: Request) -> list[Image]:
     with tifffile.TiffFile(path, **options) as file:
         damage.check_series(file, described)
         images = _images(file, request, data_set)
-    return [replace(image, cautions=image.cautions + notes) for image in images]
+    return [replace(image, warnings=image.warnings + notes) for image in images]

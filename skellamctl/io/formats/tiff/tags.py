@@ -88,7 +88,7 @@ def described(image: Image, page: Any) -> Image:
         pixels=packing.unpacked(image.pixels, {packing.FILL: _no_data(page)}),
         record=Record.from_json(record) if ours else None,
         opaque=tags.valueof(_OPAQUE, image.opaque) if ours else image.opaque,
-        cautions=image.cautions + (LOSSY,) * (page.compression in _LOSSY_CODECS),
+        warnings=image.warnings + (LOSSY,) * (page.compression in _LOSSY_CODECS),
         icc_profile=tags.valueof(34675),
         orientation=int(tags.valueof(_ORIENTATION, 0)) or None,
         dpi=(resolution[0] * dots, resolution[1] * dots) if dots and calibrated else None,

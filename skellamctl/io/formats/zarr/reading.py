@@ -97,7 +97,7 @@ def read(path: Path, request: Request) -> list[Image]:
     node = zarr.open(str(path.resolve()), mode="r")
     ome.check_version(ome_part(dict(node.attrs)) if isinstance(node, zarr.Group) else {})
     single = not isinstance(node, zarr.Group) or "multiscales" in ome_part(dict(node.attrs))
-    members, cautions = ([], ()) if single else sets.members(path)
+    members, notes = ([], ()) if single else sets.members(path)
     if not members:
         return [_image(path, node, request)]
     shared, images = replace(request, memory=request.memory // len(members)), []
@@ -108,7 +108,7 @@ def read(path: Path, request: Request) -> list[Image]:
             replace(
                 image,
                 name=f"{member.place} {image.name}".strip(),
-                cautions=cautions,
+                warnings=notes,
                 native={**image.native, "zarr_member": member},
                 extras={**image.extras, "the store's layout of wells or series": "zarr"},
             )
