@@ -100,3 +100,12 @@ def test_channels_of_a_movie(shape, rng):
 def test_refusals(options, words):
     with pytest.raises(SkellamError, match=words):
         denoise(np.ones((2, 8, 8)), axes="CYX", **options)
+
+
+def test_fluorescence_saved_as_rgb_is_not_mixed(rng):
+    points = rng.random((3, 96, 96)) < 0.004
+    points[1, :48] = points[0, :48]  # Half of the spots are shared.
+    light = 1 + ndimage.gaussian_filter(points * [[[500.0]], [[50]], [[0]]], (0, 1.6, 1.6))
+    counts = rng.poisson(light).transpose(1, 2, 0)
+    as_rgb = denoise(counts, channel_axis=-1, gain=1)
+    np.testing.assert_array_equal(as_rgb, denoise(counts, axes="YXC", gain=1))

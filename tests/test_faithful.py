@@ -135,3 +135,13 @@ def test_a_long_strip_gets_what_its_parts_get(coins, rng):
         whole, part = (network.estimate(Counts(c), Workspace()) for c in (counts, counts[:, :800]))
     assert counts.shape[1] == 2400
     np.testing.assert_array_equal(whole.rate[:, :600], part.rate[:, :600])
+
+
+@pytest.mark.parametrize("axes", ["YX", "ZYX"])
+def test_error_bars_cover_spots_too_faint_to_prove(axes, rng):
+    points = np.zeros((12, 48, 48) if axes == "ZYX" else (128, 128))
+    points[(slice(6, None, 16),) * len(axes)] = 1
+    bells = ndimage.gaussian_filter(points, 1.3)
+    light = 20 + bells * 4.3 * np.sqrt(20 * points.sum() / np.square(bells).sum())
+    done = denoise_with_report(rng.poisson(light), axes=axes, gain=1, uncertainty=True)
+    assert (abs(done.image - light) < 2 * done.uncertainty)[points > 0].mean() > 0.65

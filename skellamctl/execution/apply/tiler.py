@@ -11,7 +11,7 @@ from skellamctl.data.image import Shape, Sink, Window, whole
 from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.apply import restoring
 from skellamctl.execution.apply.schedule import schedule
-from skellamctl.execution.describe.error import ErrorEstimate, ErrorSums, noise_passed, passed_over
+from skellamctl.execution.describe.error import ErrorEstimate, ErrorSums, noise_passed
 from skellamctl.execution.describe.totals import Totals
 from skellamctl.execution.fit import cubes
 from skellamctl.execution.fit.plan import Plan
@@ -22,6 +22,7 @@ from skellamctl.methods.interface import Estimate
 from skellamctl.runtime.threads import parallel_map, thread_limit
 from skellamctl.runtime.tiling import Footprint, extent_of, overlap, windows, within
 from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics import unproved
 
 # Told each share of the work as it is done, and 0 now and then. It may raise, to cancel.
 Advance = Callable[[float], None]
@@ -66,12 +67,12 @@ class Tiler:
         if self.error is not None and squared is None:
             passed = noise_passed(self.plan, outer, seen, rate, workspace)
             squared = self.error.squared_error(passed, seen.expected(rate))
-        elif squared is not None and (errors or self.error is not None):
-            squared = squared + passed_over(seen, rate)
-        layers = (
-            [(rate if self.unitless else units.values(rate))[crop]] if self.error is None else []
-        )
+        layers = []
+        if self.error is None:
+            layers.append((rate if self.unitless else units.values(rate))[crop])
         if squared is not None and (errors or self.error is not None):
+            if self.plan.method.checked:
+                squared = squared + unproved.squared_error(seen, rate)
             widening = 1.0 if self.error is None else self.error.widening
             layers.append((np.sqrt(squared) * units.scale)[crop] * widening)
         missing = 0

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from skellamctl.core.haar import local_mean, window_pixels
+from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import PROBE_SHARE, ImageRisk, probe, risk_from_sensitivity
 from skellamctl.data.image import Window
 from skellamctl.data.layout import smoothing_view
@@ -23,9 +23,6 @@ from skellamctl.runtime.workspace import Workspace
 RISK_METHOD = "thinning"
 _GENTLE_SHARE = 0.02  # For the figure that is reported: the probe's bias grows with its size.
 _MAP_PROBES = 3
-# By the levels of a local mean: the squared z-score of a residual that is put down to chance.
-# A false alarm in the narrower one would dwarf the real error.
-_CHANCE = {1: 4.0, 2: 2.0}
 _LEAST_LEVEL = 0.05  # Photons: keeps the share of noise that passes finite in the black.
 _OWN_SHARE = 0.7  # Of its unsmoothed share, so that a lone point keeps its own noise.
 _UNEXPOSED = np.float32(1e-12)
@@ -124,18 +121,6 @@ def noise_passed(
     planes = share.reshape(-1, *share.shape[-2:])
     smoothed = np.reshape([local_mean(plane, 2) for plane in planes], share.shape)
     return level * np.maximum(smoothed, _OWN_SHARE * share)
-
-
-def passed_over(seen: Observation, rate: np.ndarray) -> np.ndarray:
-    """The squared error that a plane's counts show beyond chance, as at a faint star."""
-    residual, found = seen.counts - seen.mean(rate), np.zeros_like(rate)
-    for levels, chance in _CHANCE.items():
-        pixels, squared = window_pixels(levels), np.square(local_mean(residual, levels))
-        level = np.maximum(local_mean(seen.expected(rate), levels), 0) + 1 / pixels
-        score = squared * pixels / (level * seen.correlation.of_box(round(pixels**0.5)))
-        exposure = 1.0 if seen.weight is None else local_mean(seen.weight, levels) + 1e-6
-        found = np.maximum(found, np.clip(score - chance, 0, 1) * squared / exposure**2)
-    return found
 
 
 def estimate_error(

@@ -17,6 +17,7 @@ from skellamctl.methods.registry import find_method
 _TRIAL_CHANNELS = 4
 _LARGEST_SPECTRAL_PLANE = 2048**2  # Pooling along E holds whole planes, some dozens of them.
 _SHARED_NOISE = 0.4  # The colours' agreement in their finest detail, above what a scene explains.
+_ONE_SCENE = 0.75  # The correlation of the colours' detail. Most photographs have 0.8 to 0.95.
 
 
 def smoothing_choices(
@@ -76,6 +77,14 @@ def colours_are_independent(data: Acquisition, along: tuple[int, ...]) -> bool:
     return bool(same < _SHARED_NOISE * compared)
 
 
+def _colours_agree(data: Acquisition, plan: Plan) -> bool:
+    """As a photograph's do. Merged fluorescence channels differ, and would leak into each other."""
+    from skellamctl.methods.channels.agreement import least_likeness
+
+    sample = plan.sample(data, next(data.layout.regions(data.layout.others(plan.along))))
+    return least_likeness([patch.observation for patch in sample]) > _ONE_SCENE
+
+
 def _planes_are_alike(data: Acquisition, plan: Plan) -> bool:
     """Whether the planes along the first of `plan`'s axes show one scene, in some channel."""
     from skellamctl.methods.time import survey
@@ -99,4 +108,6 @@ def choose(data: Acquisition, choices: list[tuple[int, ...]], apart: Plan) -> tu
     if usable := [along for along in stacks if alike.issuperset(along[:-2])]:
         return max(usable, key=lambda along: math.prod(layout.shape[axis] for axis in along))
     colours = (along for along in pooled if along[0] == layout.colour_axis)
-    return next((along for along in colours if colours_are_independent(data, along)), plane)
+    apt = (own for own in colours if colours_are_independent(data, own))
+    shared = (own for own in apt if _colours_agree(data, replace(apart, along=own)))
+    return next(shared, plane)

@@ -20,7 +20,7 @@ _SAMPLE_VOXELS = 2**21  # The same for a cube, whose voxels are far darker.
 _LEAST_FIT_PIXELS, _MOST_FIT_PIXELS, _FIT_SIDE = 2**16, 2**17, 128
 _FIT_SHARE = 1 / 8  # Of the image, for a fit that runs its method twice.
 _THINNEST = 64  # Such methods mirror margins about this wide.
-_UNCERTAINTY_REACH = 7
+_UNCERTAINTY_REACH = 10
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ exposure map, under which the counts are still Poisson and their own: an estimat
 smoother part left to find, and can still undo whatever the guide got wrong.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -131,3 +132,25 @@ def exposure(own: Light, others: Light, guide: np.ndarray, overall: Kinship) -> 
     filling = blur(say * logarithm, 2 * _FEATURE) / blur(say, 2 * _FEATURE)
     painted = kept * logarithm + (1 - kept) * filling
     return _factor(painted, _slope(moments * kept, overall)).astype(np.float32)
+
+
+def least_likeness(images: Sequence[Observation]) -> float:
+    """Of the channels that show any detail, the lowest correlation of one with its best partner.
+
+    It is the correlation of their true detail: the two colours of a chequerboard have noise of
+    their own, so the product of their contrasts is free of it.
+    """
+    halves = []
+    for seen in images:
+        light, black = Light.of(seen), np.indices(seen.counts.shape[1:]).sum(0) % 2
+        parts = (Light(light.counts * own, light.weight * own) for own in (black, 1 - black))
+        halves.append([part.contrast().reshape(len(seen.counts), -1) for part in parts])
+    first, second = np.concatenate(halves, -1)
+    products = (first @ second.T + second @ first.T) / 2
+    energy, doubt = np.diag(products), np.linalg.norm(first * second, axis=1) * 4 * _FINE
+    shown = np.flatnonzero(energy > 3 * doubt)
+    if len(shown) < 2:
+        return 0.0
+    correlations = products[np.ix_(shown, shown)] / np.sqrt(np.outer(energy[shown], energy[shown]))
+    np.fill_diagonal(correlations, -1)
+    return float(correlations.max(1).min())
