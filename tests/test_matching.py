@@ -27,7 +27,7 @@ def weave(side, mean):
 
 def through(refiners, seen):
     check = Check.strictest(seen.counts.shape)
-    return PlaneEstimator(learned.NETWORK, refiners, check, 6)(seen, Workspace())
+    return PlaneEstimator(learned.NETWORK, refiners, check, 6, 1.0)(seen, Workspace())
 
 
 def test_groups_hold_the_nearest_patches(rng):

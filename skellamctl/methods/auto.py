@@ -50,8 +50,7 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
         for binning in stages.binnings(stages.effective_photons(sample), settings):
             trial = _matched(trial, matcher(binning))
         estimator = trial.estimator(settings, settings.levels)
-        repeated = len({refiner.binning for refiner in trial.refiners}) < len(trial.refiners)
-        fitted = replace(estimator, needs_probing=repeated).fitted(estimator.check.levels)
+        fitted = estimator.fitted(estimator.check.levels)
     return replace(fitted, weights={"learned": 0.0, "context": 0.0} | fitted.weights)
 
 

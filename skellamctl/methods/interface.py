@@ -72,11 +72,12 @@ class Settings:
     in_bulk: bool = False  # For each of a stack's many planes, where speed counts for more.
     exposure_map: bool = False  # Weights may lie between 0 and 1.
     is_held: bool = False  # The image is so small that a fit may keep its own runs on it.
+    is_part: bool = False  # Of a strategy's estimator, whose risk is estimated as a whole.
 
     @property
     def rest(self) -> "Settings":
         """For what is left without the first axis."""
-        return replace(self, shape=self.shape[1:], axes=self.axes[1:], colour=False)
+        return replace(self, shape=self.shape[1:], axes=self.axes[1:], colour=False, is_part=True)
 
     @property
     def is_small(self) -> bool:

@@ -10,20 +10,29 @@ from skellamctl.methods.plane.counts import TINY, Counts
 _GRAIN, _HIDDEN_SHARE = 0.015, 0.03
 
 
-def of_result(
-    image: Counts, proposed: Estimate, refined: np.ndarray, rate: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """An `Estimate`'s variance, sensitivity and margin, for `rate`.
+def _exposure(image: Counts) -> np.ndarray | float:
+    return 1.0 if image.exposure is None else image.exposure + 1e-6
 
-    A posterior mean's covariance with the noise is its variance. The change to `refined` is taken
-    to be the best one, so it lowers the error by its square, and what is left is noise to it. But
-    what it removed may have been real, so each pixel's own error is raised by that square instead.
+
+def divergence(image: Counts, proposed: Estimate, factor: float) -> np.ndarray:
+    """The covariance of each pixel's proposal with its own noise.
+
+    For a posterior mean that is its variance. Any other estimate is off by `factor`, but less so
+    where all the noise passes, as it does at a bright star.
     """
     assert proposed.variance is not None
-    exposure = 1 if image.exposure is None else image.exposure + 1e-6
-    change, left = rate - proposed.rate, (image.values - image.expected(rate)) / exposure
+    noise = proposed.rate / _exposure(image) + TINY
+    passed = np.minimum(proposed.variance, noise)
+    return passed * (factor + (1 - factor) * (passed / noise))
+
+
+def added_divergence(image: Counts, proposed: Estimate, rate: np.ndarray) -> np.ndarray:
+    """By the change to `rate`. If that was the best one, what it leaves is noise to it."""
+    return (rate - proposed.rate) * (image.values - image.expected(rate)) / _exposure(image)
+
+
+def variance(image: Counts, proposed: Estimate, rate: np.ndarray) -> np.ndarray:
+    """A change should lower the error by its square. But what it took may have been real."""
     hidden = _HIDDEN_SHARE * np.abs(rate) / image.usual_exposure()
     grain = np.minimum(np.square(_GRAIN * np.maximum(rate - image.floor, 0)), hidden)
-    covariance = np.minimum(proposed.variance, proposed.rate / exposure + TINY) + change * left
-    variance = proposed.variance + np.square(change) + grain
-    return variance, covariance, 2 * np.square(refined - proposed.rate)
+    return proposed.variance + np.square(rate - proposed.rate) + grain

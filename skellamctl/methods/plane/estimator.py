@@ -50,7 +50,8 @@ class PlaneEstimator:
     refiners: tuple[Refiner, ...]
     check: Check
     flux_levels: int
-    needs_probing: bool = False  # The proposal's error says little of what the refiners leave.
+    # For `errors.divergence`. With none, the risk takes a run of its own.
+    divergence_factor: float | None = None
     done: Run | None = None  # The fit's own run, if its sample was the whole image.
 
     def _refined(self, seen: Observation, workspace: Workspace) -> Run:
@@ -68,10 +69,13 @@ class PlaneEstimator:
         light = seen.without_floor(rate)
         if not self.proposal.knows_error:
             return Estimate(light)
-        variance, covariance, margin = errors.of_result(run.image, run.proposed, run.rate, rate)
-        if self.needs_probing:
+        image, proposed = run.image, run.proposed
+        variance = errors.variance(image, proposed, rate)
+        if self.divergence_factor is None:
             return Estimate(light, variance)
-        return Estimate(light, variance, covariance, margin)
+        divergence = errors.divergence(image, proposed, self.divergence_factor)
+        divergence += errors.added_divergence(image, proposed, rate)
+        return Estimate(light, variance, divergence, 2 * np.square(run.rate - proposed.rate))
 
     @property
     def footprint(self) -> Footprint:

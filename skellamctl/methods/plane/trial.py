@@ -6,12 +6,18 @@ from typing import Self
 
 import numpy as np
 
+from skellamctl.core.risk import PROBE_SHARE
 from skellamctl.methods.interface import Sample, Settings
+from skellamctl.methods.plane import errors
 from skellamctl.methods.plane.estimator import PlaneEstimator, Run
 from skellamctl.methods.plane.stages import Proposal, Refiner
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
+
+_PROBED_PATCHES = 2
+_USUAL_DIVERGENCE = (0.9, 0.25)  # Over the proposal's own error; and its spread.
+_MOST_OFF = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,10 +64,48 @@ class Trial:
             noise += float((weight * counts).sum(dtype=float))
         return taken / noise
 
+    def divergence_factor(self) -> float | None:
+        """At which `errors.divergence` adds up to what dropping a few photons shows.
+
+        None if the proposal's error says little of how it follows the noise.
+        """
+
+        def sums(number: int) -> np.ndarray:
+            patch, plain = self.sample[number], self.runs[number]
+            removed = patch.probe(plain.seen.variance, seed=1)
+            thinned = Run.of(plain.seen.thinned(removed, PROBE_SHARE), self.proposal, Workspace())
+            # The perturbation measures it for the thinned image, whose units are that much dimmer.
+            change = plain.image.expected(plain.proposed.rate - (1 + PROBE_SHARE) * thinned.rate)
+            weight = patch.weights / (
+                plain.image.expected(plain.proposed.rate) + np.mean(plain.image.values) + 1e-9
+            )
+            scale = (1 + PROBE_SHARE) * weight * np.square(plain.image.full_exposure)
+            none, usual = (
+                scale * errors.divergence(thinned.image, thinned.proposed, f) for f in (0, 1)
+            )
+            terms = weight * removed * change / PROBE_SHARE
+            return np.array([own.sum(dtype=float) for own in (none, usual, terms, terms * terms)])
+
+        none, usual, found, scatter = np.sum(
+            parallel_map(sums, range(len(self.runs))[-_PROBED_PATCHES:]), 0
+        )
+        # Where all the noise passes, the factor has no effect, and cannot be measured.
+        span = usual - 0.9 * none + 1e-30
+        measured, (usually, spread) = 1 + (found - usual) / span, _USUAL_DIVERGENCE
+        # In the dark, too few photons are dropped to tell.
+        factor = usually + (measured - usually) / (1 + 2 * scatter / (spread * span) ** 2)
+        return float(factor) if 1 / _MOST_OFF < factor < _MOST_OFF else None
+
     def estimator(self, settings: Settings, check_levels: int | None = None) -> PlaneEstimator:
         check = Check.fit(
             [(run.seen, run.light) for run in self.runs], settings.shape, check_levels
         )
         whole = settings.is_held and self.runs[0].rate.shape == settings.shape
         done = self.runs[0] if whole else None
-        return PlaneEstimator(self.proposal, self.refiners, check, settings.flux_levels, done=done)
+        # The proposal's error says little of what a stage leaves that has been worth repeating.
+        repeats = len({refiner.label for refiner in self.refiners}) < len(self.refiners)
+        probed = self.proposal.knows_error and not (settings.is_part or repeats)
+        factor = self.divergence_factor() if probed else None
+        return PlaneEstimator(
+            self.proposal, self.refiners, check, settings.flux_levels, factor, done
+        )
