@@ -7,6 +7,7 @@ from scipy import ndimage
 from skellamctl.core.correlation import Correlation
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics import ridges
 from skellamctl.statistics.check import Check, checked
 
 SHAPES = [(4096,), (192, 192), (24, 64, 64), (12, 12, 32, 32)]
@@ -106,9 +107,25 @@ def test_noisy_pixels_draw_no_specks(rng):
 
 
 def test_tiles_give_one_result(rng):
-    seen, rate = observed(5 + spots((96, 400), 5, 6), rng), flat((96, 400), 5)
+    seen, rate = observed(5 + spots((64, 600), 5, 6), rng), flat((64, 600), 5)
     check = Check.fit([(seen[:, :128], rate[:, :128])], rate.shape)
     whole, halo = check(seen, rate, Workspace()), check.footprint.reach[1]
-    tile = check(seen[:, 120:], rate[:, 120:], Workspace())
+    tile = check(seen[:, 128:], rate[:, 128:], Workspace())
     assert abs(whole - rate).max() > 1
-    np.testing.assert_allclose(tile[:, halo:], whole[:, 120 + halo :], rtol=1e-5)
+    np.testing.assert_allclose(tile[:, halo:], whole[:, 128 + halo :], rtol=1e-5)
+
+
+@pytest.mark.parametrize("level", [0.3, 30])
+def test_a_long_faint_line_is_restored(level, rng):
+    (y, x), rate, shares = np.indices((160, 160)) - 80.0, flat((160, 160), level), []
+    for angle in np.linspace(0.2, 3, 5):
+        line = np.exp(-np.square(y * np.cos(angle) - x * np.sin(angle)) / 2)
+        line *= 10 * np.sqrt(level / np.square(line).sum())
+        shares.append(kept(checked(observed(level + line, rng), rate) - level, line))
+    assert np.mean(shares) > 0.6
+
+
+def test_stripes_are_no_lines(rng):
+    rate = flat((160, 160), 100)
+    striped = Observation(rng.normal(rate + rng.normal(0, 3, 160), 10))
+    assert ridges.restored(striped, rate, ridges.threshold(rate.size, 0.003)) is rate

@@ -16,7 +16,7 @@ import numpy as np
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
-from skellamctl.statistics import features, scales
+from skellamctl.statistics import features, ridges, scales
 from skellamctl.statistics.features import Features, Screen
 from skellamctl.statistics.scales import Scale
 from skellamctl.statistics.tails import NARROWEST, log_peak_rate
@@ -179,22 +179,27 @@ def checked(seen: Observation, rate: np.ndarray, pixels: int = 0) -> np.ndarray:
         rate = _restored(seen, rate, proved, margins)
         if not (np.minimum(proved.score, proved.shortfall) > _STRONG).any():
             break
+    if rate.ndim == 2:
+        return ridges.restored(seen, rate, ridges.threshold(max(pixels, rate.size), FALSE_ALARMS))
     return rate
 
 
 @dataclass(frozen=True)
 class Check:
-    """The check as a local function, with the threshold that a sample has earned."""
+    """The check of a plane as a local function, with the threshold that a sample has earned."""
 
     screens: dict[Scale, Screen]
     threshold: Threshold
+    pixels: int  # Of the whole image.
 
     @classmethod
     def strictest(cls, shape: tuple[int, ...], levels: int | None = None) -> Self:
         """For an image of `shape` in which nothing has been found yet."""
         chosen = scales.scales_of(shape, (levels or _LEVELS_IN_TILES) - 1)
         nothing, pixels = dict.fromkeys(chosen, Features.joined([], len(shape))), math.prod(shape)
-        return cls(dict.fromkeys(chosen, Screen()), Threshold.earned(nothing, pixels, pixels))
+        return cls(
+            dict.fromkeys(chosen, Screen()), Threshold.earned(nothing, pixels, pixels), pixels
+        )
 
     @classmethod
     def fit(
@@ -212,7 +217,11 @@ class Check:
         }
         found = {s: Features.joined([part[s] for part in parts], len(shape)) for s in chosen}
         searched = sum(rate.size for _, rate in sample)
-        return cls(screens, Threshold.earned(found, searched, max(math.prod(shape), searched)))
+        return cls(
+            screens,
+            Threshold.earned(found, searched, max(math.prod(shape), searched)),
+            math.prod(shape),
+        )
 
     @property
     def levels(self) -> int:
@@ -223,7 +232,7 @@ class Check:
         side = 2 ** (self.levels - 1)
         drawn = _EXTENT * side * features.WIDEST
         halo = math.ceil((features.RADIUS + 2) * side + (1 + 2**0.5) * drawn)
-        return Footprint.uniform(len(next(iter(self.screens))), halo, side)
+        return Footprint.uniform(2, halo, side).then(Footprint.uniform(2, ridges.HALO, ridges.GRID))
 
     def __call__(self, seen: Observation, rate: np.ndarray, workspace: Workspace) -> np.ndarray:
         maps = seen.maps
@@ -231,6 +240,7 @@ class Check:
         def in_tile(rate: np.ndarray, *parts: np.ndarray) -> np.ndarray:
             part = seen.with_maps(dict(zip(maps, parts, strict=True)))
             found = features.find(part, rate, self.screens)[0]
-            return _restored(part, rate, *self.threshold.proved(found))
+            rate = _restored(part, rate, *self.threshold.proved(found))
+            return ridges.restored(part, rate, ridges.threshold(self.pixels, FALSE_ALARMS))
 
         return workspace.blockwise(in_tile, (rate, *maps.values()), self.footprint, _TILE_PIXELS)

@@ -21,11 +21,14 @@ from skellamctl.methods.spectral.basis import Basis
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
+from skellamctl.statistics import ridges
+from skellamctl.statistics.check import FALSE_DISCOVERIES
 
 # Photons that the smooth estimates draw on. The others estimate what the first leaves.
 _POOL, _SMALL_POOL, _LARGE_POOL = 400.0, 30.0, 4000.0
 _DARK = 0.1  # Photons, added to what divides: a share means nothing where there are none.
 _GATE_LEVELS = 4
+_LEAST_VARIANCE = 0.1  # Of a vote, whose mean over the whole cube is 1.
 _LEADING = 8  # Components that get the plane's estimator, which is dear, and that guide the rest.
 _NEARLY_NORMAL = 0.4  # Photons that carry a bin's vote, from which it may be taken as Gaussian.
 _MOST_HALVINGS = 3
@@ -114,6 +117,7 @@ class Shares:
     plane: Estimator
     root: float
     halvings: Sequence[int]  # For each leading component.
+    steps: Sequence[float]  # For each component: the third moment of a photon's vote.
     correlation: Correlation
     pilot_weights: np.ndarray
     final_weights: np.ndarray
@@ -132,6 +136,23 @@ class Shares:
         others = (departure.smooth(pool) - base for pool in (_SMALL_POOL, _LARGE_POOL))
         return np.array([base, -base, *others, gated, learned], np.float32)
 
+    def _checked(self, votes: Votes, number: int, share: np.ndarray) -> np.ndarray:
+        """For long lines, which the cube's own check does not seek.
+
+        The votes are taken as counts, in the unit that gives them their skew.
+        """
+        unit, most = self.steps[number], float(votes.total.max()) + _DARK
+        squares = votes.squares[number] - 2 * share * votes.sums[number] + share**2 * votes.noise
+        pool = _POOL * unit**2  # A rare line's variance takes many photons to know.
+        each = pooled_ratio(pyramid(np.maximum(squares, 0)), votes.pyramids[1], pool)
+        variance = np.maximum(each, _LEAST_VARIANCE) * votes.total / unit**2
+        counts = variance + (votes.sums[number] - share * votes.photons) / unit
+        weight, rate = votes.total / most, share * (most / unit)
+        seen = Observation(counts, weight, 0.0, variance - weight * rate, self.correlation)
+        # Each component is a discovery already, so the field is not empty.
+        least = ridges.threshold(rate.size, FALSE_DISCOVERIES / len(self.steps))
+        return ridges.restored(seen, rate, least) * (unit / most)
+
     def __call__(self, votes: Votes, workspace: Workspace) -> np.ndarray:
         pilot, shares = np.empty((2, *votes.sums.shape), np.float32)
 
@@ -143,7 +164,9 @@ class Shares:
         parallel_map(blend, range(len(pilot)))
         for number, images in enumerate(_refinements(votes, pilot)):
             shares[number] += _combined(images, self.final_weights[number, len(_USUAL) :])
-        return shares
+        return np.array(
+            parallel_map(lambda n: self._checked(votes, n, shares[n]), range(len(shares)))
+        )
 
 
 def _system(
@@ -193,7 +216,9 @@ def fit_shares(
     root = max(_LEAST_ROOT, 1 + 0.6 * max(float(abs(scores).max()) for scores in maps))
     plane = fit_plane([_as_counts(scores, root, correlation) for scores in maps])
     usual = np.tile(_USUAL, (len(numbers), 1))
-    shares = Shares(plane, root, halvings, correlation, usual, usual)
+    moments = basis.scores.astype(float) ** 3 @ basis.mean
+    steps = np.copysign(np.maximum(abs(moments), 1), moments).tolist()
+    shares = Shares(plane, root, halvings, steps, correlation, usual, usual)
     bases = parallel_map(
         lambda patch: [shares.candidates(patch, n, Workspace()) for n in numbers], votes
     )
