@@ -76,15 +76,15 @@ CUBES = {scene.__name__: scene for scene in (minerals, lifetimes, rotation, gamm
 
 def channel_pairs(side: int = 128) -> dict[str, np.ndarray]:
     """A strong channel and a weak one."""
-    portrait = _picture(data.camera()[60:316, 150:406].astype(float) + 10, 1, side)
+    other = _picture(data.stereo_motorcycle()[0][100:356, 250:506].mean(2) + 10, 1, side)
     coins = _picture(data.coins().astype(float) ** 2, 1, side)
     weak, spots = coins * np.linspace(1.25, 0.75, side)[:, None], np.zeros((side, side))
     spots[tuple(np.random.default_rng(7).integers(6, side - 6, (2, 10)))] = 1500
     strong = {
         "alike": 20 * coins,
         "alike, with spots of its own": 20 * coins + ndimage.gaussian_filter(spots, 1.6),
-        "alike in one half": 20 * np.where(np.arange(side) < side / 2, coins, portrait),
+        "alike in one half": 20 * np.where(np.arange(side) < side / 2, coins, other),
         "its complement": 8 * (1.1 * coins.max() - coins),
-        "unrelated": 20 * portrait,
+        "unrelated": 20 * other,
     }
     return {name: np.array([image, weak]) for name, image in strong.items()}

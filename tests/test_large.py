@@ -75,8 +75,8 @@ def check_tiles(counts, size, uncertainty=False, exposure=None, **options):
 def test_tiles_equal_one_pass(name, transform):
     ours = METHODS[name].fit_runs_it
     check_tiles(
-        scene_of((45, 901) if ours else (45, 131)),
-        (45, 301) if ours else (23, 37),
+        scene_of((45, 1301) if ours else (45, 131)),
+        (45, 435) if ours else (23, 37),
         method=name,
         transform=transform,
     )

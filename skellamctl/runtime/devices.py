@@ -61,12 +61,15 @@ class _Session:
             return self.session.run(*arguments)
 
 
-def load(model: bytes, device: str) -> Any:
-    """A session that any number of threads may run, each on its own."""
+def load(model: bytes, device: str, threads: int = 1) -> Any:
+    """A session that any number of callers may run at once, each run in so many `threads`."""
     check(device)
     onnxruntime, provider = runtime(), _PROVIDERS[device][0]
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1  # Threads are ours to share out, by tile and by candidate.
+    options.intra_op_num_threads = threads
+    options.add_session_config_entry(
+        "session.intra_op.allow_spinning", "0"
+    )  # Others need the core.
     # Together these take a third of the default's memory.
     options.enable_mem_pattern = options.enable_mem_reuse = False
     options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED

@@ -12,6 +12,7 @@ from skellamctl.methods.interface import Estimate
 from skellamctl.methods.network.conditioning import conditions
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime import devices
+from skellamctl.runtime.threads import thread_count
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 
@@ -21,13 +22,14 @@ _TILE_PIXELS = 960**2
 BYTES_PER_THREAD = 220 * _TILE_PIXELS  # As measured.
 # onnxruntime pools rows of 2,048 or more in another order, and 8-bit blocks enlarge the difference.
 _WIDEST = 2000
+_SHARED_PIXELS, _MOST_THREADS = 2**17, 8  # Beyond either, more threads gain less than they cost.
 _one_at_a_time = threading.Lock()
 
 
 @cache
-def _session(device: str) -> Any:
+def _session(device: str, threads: int) -> Any:
     weights = resources.files(__package__) / "network.onnx"
-    return devices.load(weights.read_bytes(), device)
+    return devices.load(weights.read_bytes(), device, threads)
 
 
 def _run(
@@ -45,8 +47,10 @@ def _run(
     feed = {name: np.ascontiguousarray(a, np.float32)[None, None] for name, a in inputs.items()}
     told = conditions(image.correlation, image.tail)
     feed["scales"], feed["spectrum"] = (values[None, None] for values in told)
+    # A lone tile takes the spare threads: cut in two, it would be mostly halo.
+    shared = device == devices.CPU and padded.size >= _SHARED_PIXELS
     with _one_at_a_time:
-        session = _session(device)
+        session = _session(device, min(thread_count(), _MOST_THREADS) if shared else 1)
     options = devices.runtime().RunOptions()
     if padded.size > _TILE_PIXELS / 2:  # Later stages need the room.
         options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
