@@ -59,7 +59,7 @@ def test_a_device_that_fails_midway_is_not_passed_over(provided, monkeypatch):
         raise devices.runtime().capi.onnxruntime_pybind11_state.EPFail("out of memory")
 
     provided("CPUExecutionProvider")
-    session = network._session("cuda").session
+    session = network._session("cuda", 1).session
     monkeypatch.setattr(session, "_sess", Mock(wraps=session._sess, run=fail))
     with pytest.raises(SkellamError, match=r"device cuda failed \(out of memory"):
         denoise(COUNTS, device="cuda")

@@ -11,6 +11,7 @@ from skellamctl.methods.plane.counts import Counts
 from skellamctl.methods.plane.flux import keep_flux
 from skellamctl.methods.plane.stages import Proposal, Refiner
 from skellamctl.noise.observation import Observation
+from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
@@ -55,7 +56,7 @@ class PlaneEstimator:
     done: Run | None = None  # The fit's own run, if its sample was the whole image.
 
     def _refined(self, seen: Observation, workspace: Workspace) -> Run:
-        if self.done is not None and self.done.seen.equals(seen):
+        if self.done is not None and workspace.device == CPU and self.done.seen.equals(seen):
             return self.done
         run = Run.of(seen, self.proposal, workspace)
         for refiner in self.refiners:
