@@ -18,9 +18,9 @@ from skellamctl.statistics.check import Check
 # No error of a gain explains so much more noise than there should be. It is a texture as fine as
 # the pixels, which the network has never seen.
 _MISFIT = 1.5
-# Of the error: what pays for a pass of matching (0.1 dB), and what leaves enough for a second.
-_LEAST_SAVING, _GREAT_SAVING = 0.025, 0.1
-_PASSES = 2
+# Of the error: what pays for a pass of matching (0.1 dB), and what shows that the network
+# misses repeats, so that further passes may pay.
+_LEAST_SAVING, _GREAT_SAVING = 0.025, 0.07
 MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more or less.
 
 
@@ -29,15 +29,22 @@ def matcher(binning: int) -> Refiner:
     return Refiner("matching", refine, matching.FOOTPRINT, MATCHING_SHARE, binning)
 
 
-def _matched(trial: Trial, refiner: Refiner) -> Trial:
+def _further_passes(binning: int) -> list[tuple[Refiner, float]]:
+    """The learned rule expects a good pilot, which Wiener's filter makes of a poor one."""
+    return [
+        (replace(own, share=0.2), 0.5)
+        for own in (context.wiener_matcher(binning), matcher(binning))
+    ]
+
+
+def _matched(trial: Trial, binnings: list[int]) -> Trial:
     """With the passes that pay. A pass on bins costs less, and so need save less."""
-    for _ in range(_PASSES):
+    saving = 0.0
+    for refiner in map(matcher, binnings):
         saving = trial.saving(refiner, changes := trial.changes(refiner))
         if saving > _LEAST_SAVING / refiner.binning**2:
             trial = trial.changed(refiner, changes)
-        if saving < _GREAT_SAVING:
-            break
-    return trial
+    return trial.tuned(_further_passes(binnings[-1])) if saving > _GREAT_SAVING else trial
 
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
@@ -47,8 +54,7 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if trial.misfit() > _MISFIT:
         fitted = context.fit_plane(sample, settings)
     else:
-        for binning in stages.binnings(stages.effective_photons(sample), settings):
-            trial = _matched(trial, matcher(binning))
+        trial = _matched(trial, stages.binnings(stages.effective_photons(sample), settings))
         estimator = trial.estimator(settings, settings.levels)
         fitted = estimator.fitted(estimator.check.levels)
     return replace(fitted, weights={"learned": 0.0, "context": 0.0} | fitted.weights)
@@ -56,7 +62,10 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
 
 def _widest_in_plane(settings: Settings) -> Footprint:
     check = Check.strictest(settings.shape, settings.levels)
-    chains = ([*map(matcher, own)] * _PASSES for own in stages.every_binnings(settings))
+    chains = (
+        [*map(matcher, own), *(each for last in own[-1:] for each, _ in _further_passes(last))]
+        for own in stages.every_binnings(settings)
+    )
     each = (PlaneEstimator(learned.NETWORK, tuple(c), check, settings.flux_levels) for c in chains)
     return Footprint.widest(context.widest_in_plane(settings), *(own.footprint for own in each))
 

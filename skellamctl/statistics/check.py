@@ -31,6 +31,8 @@ _TOLERANCE = 0.07  # Of a feature's contrast: a smaller shortfall is not worth i
 _EXPLAINED = 0.25  # Of a feature's shortfall: if a stronger one accounts for more, it is that one.
 _EXTENT = 3.5  # Widths, over which a Gaussian is drawn.
 _DEEPEST = 0.6  # Of the mean that a hollow leaves in its core: no pixel is taken lower.
+_EDGE = 3.0  # Times a hollow's level: light nearby that puts it at an edge.
+_UNSEEN = 4.0  # Photons: a core that counted none may well expect this many.
 _LEVELS, _LEVELS_IN_TILES = 4, 3  # For features up to 8 pixels wide, or 4.
 _TILE_PIXELS = 900**2
 _SPARSE = 0.5  # Counts in a bin. With fewer, coarser bins see a feature nearly as well.
@@ -149,8 +151,12 @@ def _restored(
         mean = float((level * core).sum())
         change = height * bell * np.square(np.minimum(2 * level / mean, 1))
         if height < 0:  # A hollow may be a blurred edge's foot, whose darkest part is right.
-            left = max(mean + height * float((bell * core).sum()), mean / 4)
-            change = np.maximum(change, np.minimum(_DEEPEST * left - level, 0))
+            exposure = np.square(bell).sum() * (
+                1 if seen.weight is None else seen.weight[window].mean()
+            )
+            left = max(mean + height * float((bell * core).sum()), _UNSEEN / (exposure + 1e-9))
+            foot = level.min() * (level.max() > _EDGE * mean)
+            change = np.maximum(change, np.minimum(max(_DEEPEST * left, foot) - level, 0))
         rate[window] += change
     return rate
 

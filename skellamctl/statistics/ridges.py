@@ -24,6 +24,7 @@ _SCREEN = 1.7  # Standard deviations under the threshold, from which a segment i
 _DARK = 0.02  # Photons, added to a pixel's variance in the screen.
 _EVEN = 0.4  # Of a line's mean, which three of its quarters must have, or it is a spot on a line.
 _MOST_SHOWN = 0.2  # Of what the estimate lacks.
+_EDGE = 3.0  # The ratio of its two sides, from which it is a blurred edge and no line.
 _TESTS = 6.0  # Independent segments for each pixel, as counted in pure noise.
 
 
@@ -121,19 +122,11 @@ def _tested(
     step = photon_step(excess, photons * (2 / 3) ** 0.5, seen.tail)
     factor = _inflation(seen, transposed, shapes[best][1]) * scatter**2
     score = abs(z_score(excess + shown, max(noise - step * shown, noise / 4), step)) / factor**0.5
-    # Beside an edge, what is far darker than the line's own place has no part in it.
-    mean = np.maximum(variance, 0) / (weight + 1e-6)
-    part = np.minimum(
-        2
-        * mean
-        * (bell**2).sum(1, keepdims=True)
-        / ((mean * bell**2).sum(1, keepdims=True) + 1e-20),
-        1,
-    )
-    change = np.maximum(
-        excess / exposure * bell * part**2,
-        -np.maximum(rate + np.broadcast_to(seen.floor, level.rate.shape)[index], 0) / 2,
-    )
+    room = np.maximum(rate + np.broadcast_to(seen.floor, level.rate.shape)[index], 0)
+    sides = room[:, 0].sum(), room[:, -1].sum()
+    if max(sides) > _EDGE * min(sides):
+        return None
+    change = np.maximum(excess / exposure * bell, -room / 2)
     return _Line(float(score), index[0][inside], index[1][inside], change[inside])
 
 

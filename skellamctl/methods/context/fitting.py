@@ -1,25 +1,23 @@
 """context: training-free shrinkage that uses neighbours, parents, edges and repeats."""
 
 import math
-from dataclasses import replace
-from functools import partial, reduce
-from operator import add
+from functools import partial
 
 import numpy as np
 
 from skellamctl.core.haar import local_mean
-from skellamctl.core.risk import PROBE_SHARE, WeightSystem
+from skellamctl.core.risk import PROBE_SHARE
 from skellamctl.methods import strategies
 from skellamctl.methods.context import gating, means
 from skellamctl.methods.context.gating import Field, Gating, ProbedField
-from skellamctl.methods.interface import Estimate, Fitted, OnEvenCounts, Patch, Sample, Settings
+from skellamctl.methods.interface import Estimate, Fitted, OnEvenCounts, Sample, Settings
 from skellamctl.methods.matching import filtering as matching
 from skellamctl.methods.plane import stages
 from skellamctl.methods.plane.counts import Counts
-from skellamctl.methods.plane.estimator import PlaneEstimator, Run
+from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.flux import reconcile
 from skellamctl.methods.plane.stages import Proposal, Refiner
-from skellamctl.methods.plane.trial import Trial
+from skellamctl.methods.plane.trial import Trial, risk_weights
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
@@ -31,9 +29,6 @@ _MATCHING_SHARES = {1: 0.6, 2: 0.24, 4: 0.16}  # By its binning.
 _MATCHING_SPREAD, _MEAN_SPREAD = 0.2, 1.5  # How far shares stray from the usual, image by image.
 _FEW_PHOTONS = 0.5  # A pixel: in fewer the matches follow the noise, and mottle a dark sky.
 _COARSEST_PHOTONS = 300  # Blocks that hold this many are left to the data.
-# Sources this many times as bright as most of the image have no weight in a fit, which their noise
-# would drown.
-_GLARE, _MOST_OF_IMAGE = 10.0, 0.97
 
 
 def _mean(image: Counts, *_: object) -> Estimate:
@@ -42,12 +37,6 @@ def _mean(image: Counts, *_: object) -> Estimate:
 
 # It has no part in most images. In an empty one, the gates leave much noise.
 _MEAN = Refiner("mean", _mean, Footprint.uniform(2, means.HALO, margin=means.HALO), 0.0)
-
-
-def _fit_weights(patch: Patch) -> np.ndarray:
-    level = local_mean(np.maximum(patch.observation.variance, 0), 2)
-    usual = np.quantile(level.ravel()[::3], _MOST_OF_IMAGE) + 1
-    return patch.weights * (1 - means.rising(level / (_GLARE * np.float32(usual))))
 
 
 def _depth(mean: float, settings: Settings) -> int:
@@ -76,7 +65,7 @@ def _tuned_gates(sample: Sample, settings: Settings, photons: float) -> Gating:
         seen = patch.observation
         image = Counts.of(seen)
         thinned = _field(Counts.of(seen.thinned(patch.probe(seen.variance, seed=10), PROBE_SHARE)))
-        weights = _fit_weights(patch) * (1 if image.exposure is None else image.exposure**2)
+        weights = risk_weights(patch) * (1 if image.exposure is None else image.exposure**2)
         probed.append(ProbedField(_field(image), thinned.scaled(1 + PROBE_SHARE), weights))
     gates = _untuned_gates(sample, settings)
     # In nearly empty blocks, gates would join single photons into dashes.
@@ -104,51 +93,13 @@ def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate
     return Estimate(pilot + change * (level / (level + _FEW_PHOTONS)))
 
 
+def wiener_matcher(binning: int) -> Refiner:
+    return Refiner("matching", _matched, matching.FOOTPRINT, _MATCHING_SHARES[binning], binning)
+
+
 def _matchers(binnings: list[int]) -> list[Refiner]:
     """One pass, on the coarsest bins."""
-    return [
-        Refiner("matching", _matched, matching.FOOTPRINT, _MATCHING_SHARES[b], b)
-        for b in binnings[:1]
-    ]
-
-
-def _with_best_shares(
-    sample: Sample, gates: Gating, refiners: list[tuple[Refiner, float]]
-) -> Trial:
-    """By the risk, from each patch as it is and with a few photons dropped."""
-    probes = [patch.probe(patch.observation.variance, seed=1) for patch in sample]
-    dimmer = [
-        replace(patch, observation=patch.observation.thinned(removed, PROBE_SHARE))
-        for patch, removed in zip(sample, probes, strict=True)
-    ]
-    plain, thinned = (Trial.of(patches, _proposal(gates)) for patches in (sample, dimmer))
-
-    def basis(run: Run, change: np.ndarray) -> np.ndarray:
-        exposed = change if run.seen.weight is None else change * run.seen.weight
-        return np.array([run.seen.expected(run.light), exposed])
-
-    for refiner, spread in refiners:
-        changes = plain.changes(refiner), thinned.changes(refiner)
-        bases = (
-            map(basis, trial.runs, own)
-            for trial, own in zip((plain, thinned), changes, strict=True)
-        )
-        systems = (
-            WeightSystem.of(
-                z := patch.observation.variance,
-                z,
-                removed,
-                first,
-                (1 + PROBE_SHARE) * second,
-                _fit_weights(patch),
-            )
-            for patch, removed, first, second in zip(sample, probes, *bases, strict=True)
-        )
-        best = replace(
-            refiner, share=reduce(add, systems).solve(np.array([refiner.share]), spread).item()
-        )
-        plain, thinned = plain.changed(best, changes[0]), thinned.changed(best, changes[1])
-    return plain
+    return [*map(wiener_matcher, binnings[:1])]
 
 
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:
@@ -156,7 +107,8 @@ def fit_plane(sample: Sample, settings: Settings) -> Fitted:
     gates = _tuned_gates(sample, settings, photons)
     matchers = [(own, _MATCHING_SPREAD) for own in _matchers(stages.binnings(photons, settings))]
     # Two shares need less of the sample.
-    trial = _with_best_shares(sample[1::2] or sample, gates, [(_MEAN, _MEAN_SPREAD), *matchers])
+    trial = Trial.of(sample[1::2] or sample, _proposal(gates))
+    trial = trial.tuned([(_MEAN, _MEAN_SPREAD), *matchers])
     return trial.estimator(settings).fitted(len(gates.weights))
 
 

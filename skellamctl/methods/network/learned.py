@@ -2,6 +2,7 @@
 
 from skellamctl.methods.interface import Estimate, Fitted, Sample, Settings
 from skellamctl.methods.network import running as network
+from skellamctl.methods.plane import glare
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.stages import Proposal
@@ -17,13 +18,20 @@ NETWORK = Proposal(
 
 
 def _one_pass(seen: Observation, workspace: Workspace) -> Estimate:
-    found = network.estimate(Counts.of(seen), workspace)
-    return Estimate(seen.without_floor(found.rate), found.variance)
+    image = Counts.of(seen)
+    return Estimate(
+        seen.without_floor(glare.bounded(image, network.estimate(image, workspace).rate))
+    )
 
 
 # For each of a stack's many planes. Their strategy checks the whole, and keeps the flux.
 ONE_PASS = Fitted(
-    _one_pass, network.FOOTPRINT, None, 20, network.BYTES_PER_THREAD, weights={"learned": 1.0}
+    _one_pass,
+    network.FOOTPRINT.then(Footprint.uniform(2, glare.HALO)),
+    None,
+    20,
+    network.BYTES_PER_THREAD,
+    weights={"learned": 1.0},
 )
 
 

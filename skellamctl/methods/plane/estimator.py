@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from skellamctl.methods.interface import Estimate, Fitted
-from skellamctl.methods.plane import counts, errors
+from skellamctl.methods.plane import counts, errors, glare
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.methods.plane.flux import keep_flux
 from skellamctl.methods.plane.stages import Proposal, Refiner
@@ -65,7 +65,7 @@ class PlaneEstimator:
 
     def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
         run = self._refined(seen, workspace)
-        light = self.check(seen, run.light, workspace)
+        light = self.check(seen, seen.without_floor(glare.bounded(run.image, run.rate)), workspace)
         rate = keep_flux(run.image, light + np.float32(run.image.floor), self.flux_levels)
         light = seen.without_floor(rate)
         if not self.proposal.knows_error:
@@ -85,6 +85,7 @@ class PlaneEstimator:
             Footprint.uniform(2, 2 * counts.REACH),
             self.proposal.footprint,
             *(refiner.footprint for refiner in self.refiners),
+            Footprint.uniform(2, glare.HALO),
             self.check.footprint,
             Footprint.uniform(2, side, margin=side),
         )

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Self
 
 import numpy as np
 
-from skellamctl.core.risk import PROBE_SHARE
-from skellamctl.methods.interface import Sample, Settings
+from skellamctl.core.haar import local_mean
+from skellamctl.core.risk import PROBE_SHARE, WeightSystem
+from skellamctl.methods.interface import Patch, Sample, Settings
 from skellamctl.methods.plane import errors
 from skellamctl.methods.plane.estimator import PlaneEstimator, Run
 from skellamctl.methods.plane.stages import Proposal, Refiner
@@ -15,9 +18,18 @@ from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
 
+_SOURCE, _MOST_OF_IMAGE = 10.0, 0.97  # A source is so many times as bright as that quantile.
+_LEAST_SHARE = 0.05  # Less is not worth a stage.
 _PROBED_PATCHES = 2
 _USUAL_DIVERGENCE = (0.9, 0.25)  # Over the proposal's own error; and its spread.
 _MOST_OFF = 2.0
+
+
+def risk_weights(patch: Patch) -> np.ndarray:
+    """The patch's weights, less its few brightest sources, whose noise would drown a fit."""
+    level = local_mean(np.maximum(patch.observation.variance, 0), 2)
+    usual = np.float32(np.quantile(level.ravel()[::3], _MOST_OF_IMAGE) + 1)
+    return patch.weights / (1 + np.minimum(level / (_SOURCE * usual), 1e4) ** 4)
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,37 @@ class Trial:
     def changed(self, refiner: Refiner, changes: list[np.ndarray]) -> Self:
         runs = [run.changed(refiner, own) for run, own in zip(self.runs, changes, strict=True)]
         return replace(self, refiners=(*self.refiners, refiner), runs=runs)
+
+    def tuned(self, refiners: Iterable[tuple[Refiner, float]]) -> Self:
+        """With each refiner at the share of least risk, given how far that strays from its usual.
+
+        The risk takes every stage again, on each patch with a few photons dropped.
+        """
+        probes = [patch.probe(patch.observation.variance, seed=1) for patch in self.sample]
+        pairs = zip(self.sample, probes, strict=True)
+        dimmer = [replace(p, observation=p.observation.thinned(e, PROBE_SHARE)) for p, e in pairs]
+        plain, thinned = self, self.of(dimmer, self.proposal)
+        for refiner in self.refiners:
+            thinned = thinned.changed(refiner, thinned.changes(refiner))
+
+        def basis(run: Run, change: np.ndarray) -> np.ndarray:
+            exposed = change if run.seen.weight is None else change * run.seen.weight
+            return np.array([run.seen.expected(run.light), exposed])
+
+        def system(patch: Patch, removed: np.ndarray, *bases: np.ndarray) -> WeightSystem:
+            counts, disturbed = patch.observation.variance, (1 + PROBE_SHARE) * bases[1]
+            return WeightSystem.of(
+                counts, counts, removed, bases[0], disturbed, risk_weights(patch)
+            )
+
+        for refiner, spread in refiners:
+            first, second = plain.changes(refiner), thinned.changes(refiner)
+            bases = map(basis, plain.runs, first), map(basis, thinned.runs, second)
+            total = reduce(add, map(system, self.sample, probes, *bases))
+            best = replace(refiner, share=total.solve(np.array([refiner.share]), spread).item())
+            if abs(best.share) > _LEAST_SHARE:
+                plain, thinned = plain.changed(best, first), thinned.changed(best, second)
+        return plain
 
     def _total(self, squares: Iterable[np.ndarray | None]) -> float:
         """In counts, of squared rates."""
