@@ -32,6 +32,7 @@ class Outcome:
     name: str
     gained: float  # dB over the input.
     lost: float  # dB against the true model.
+    lost_by_noise: float  # The same, with each pixel's error in units of its noise.
     warnings: tuple[str, ...]
 
 
@@ -46,27 +47,28 @@ def told(frame: Frame, method: str) -> np.ndarray:
 def run(seed: int, method: str = "auto") -> Outcome:
     name, frame = draw(seed)
 
-    def decibels(pixels: np.ndarray) -> float:
-        """Of the error, in units of each pixel's noise, so that a few stars do not rule it."""
-        data = ... if frame.good is None else frame.good
-        variance = np.asarray(frame.model.variance(frame.mean))[data]
+    data = ... if frame.good is None else frame.good
+    variance = np.asarray(frame.model.variance(frame.mean))[data]
+
+    def decibels(pixels: np.ndarray) -> np.ndarray:
+        """Of the error; and of that in units of each pixel's noise, which stars do not rule."""
         squares = np.square(pixels[data] - frame.mean[data])
-        return float(10 * np.log10(np.mean(squares / (variance + np.median(variance)))))
+        return 10 * np.log10([squares.mean(), np.mean(squares / (variance + np.median(variance)))])
 
     done = skellamctl.denoise_with_report(frame.pixels, method=method, axes=frame.axes)
     blind = decibels(done.image)
-    lost = blind - decibels(told(frame, method))
-    return Outcome(seed, name, decibels(frame.pixels) - blind, lost, tuple(done.report["warnings"]))
+    gained, lost = decibels(frame.pixels) - blind, blind - decibels(told(frame, method))
+    return Outcome(seed, name, gained[0], *lost, tuple(done.report["warnings"]))
 
 
 def no_options(seeds: range = range(90_000, 90_480), method: str = "auto") -> list[Outcome]:
     outcomes = [run(seed, method) for seed in seeds]
     worse = [outcome for outcome in outcomes if outcome.gained < 0]
-    near = np.mean([outcome.lost <= NEAR_DB for outcome in outcomes])
+    near = np.mean([(o.lost <= NEAR_DB, o.lost_by_noise <= NEAR_DB) for o in outcomes], 0)
     table(
         "Scenes and detectors, with no options",
-        ["pairs", "worse than the input", "of those, with no warning", f"within {NEAR_DB} dB"],
-        [[len(outcomes), len(worse), sum(not each.warnings for each in worse), f"{near:.1%}"]],
+        ["pairs", "worse than the input", f"within {NEAR_DB} dB", "and in units of the noise"],
+        [[len(outcomes), len(worse), *(f"{share:.1%}" for share in near)]],
     )
     table(
         "The five furthest from the true model",

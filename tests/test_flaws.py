@@ -71,17 +71,12 @@ def test_fill_is_found_where_the_fitted_offset_is_zero(rng):
     assert not run(frame)[0][:, :6].any()
 
 
-def test_an_undeclared_mosaic_is_pointed_out(rng):
-    assert "--cfa" in run(camera(rng, LIGHT * np.tile([[2, 1], [1, 0.3]], (48, 64))))[1]
-    assert "--cfa" not in run(camera(rng) + rng.integers(12, size=(96, 1)))[1]
-
-
 def test_flagged_pixels_are_no_sign_of_saturation(cli, rng):
     flags = (Y == 40).astype(np.int16)
     frame = fits.ImageHDU(np.where(flags, 3000, camera(rng)), name="SCI")
     fits.HDUList([fits.PrimaryHDU(), frame, fits.ImageHDU(flags, name="DQ")]).writeto("a.fits")
     (said,) = cli("denoise a.fits -m sh --json").result["warnings"]
-    assert "quality extension" in said
+    assert "own mask" in said
 
 
 def test_fill_is_found_beside_a_lattice(rng):
@@ -186,7 +181,7 @@ def test_bad_pixels_and_quality_extensions(cli, rng):
     planes = [fits.ImageHDU(frame, name="SCI"), fits.ImageHDU(4 * bad.astype("i2"), name="DQ")]
     fits.HDUList([fits.PrimaryHDU(), *planes]).writeto("a.fits")
     tifffile.imwrite("a.tif", frame)
-    assert "quality extension" in cli("denoise a.fits -m sh -o b.fits").err
+    assert "own mask" in cli("denoise a.fits -m sh -o b.fits").err
     flagged = fits.getdata("b.fits")
     assert (flagged[bad] == 700).all() and error(flagged, ~bad) < 5
     line = "denoise a.tif -m sh --update --json --bad-pixels"

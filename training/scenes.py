@@ -12,7 +12,7 @@ from training.synthetic import clouds, filaments, labyrinth, log_uniform
 Corpus = dict[str, list[np.ndarray]]
 
 # Stars in training breed false stars on empty sky, so empty fields balance them.
-_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.06, 0.11, 0.04
+_EMPTY, _STAR_FIELDS, _STARS_ON_PICTURES = 0.06, 0.15, 0.04
 _SPARSE = ("nuclei", "fluorescence")
 _OVERSAMPLED = (*_SPARSE, "cells", "filaments")
 
@@ -81,6 +81,19 @@ def _sources(rng: Generator, size: int, sky: float) -> np.ndarray:
     return light
 
 
+def _bodies(rng: Generator, size: int, sky: float) -> np.ndarray:
+    """Discs, boxes and bars with sharp edges, from 20 to 10^4 times as bright as the sky."""
+    light, grid = np.zeros((size, size)), np.indices((size, size))
+    level, largest = (sky + 0.3) * log_uniform(rng, 20, 1e4), log_uniform(rng, 1.5, size / 4)
+    for _ in range(rng.integers(1, 3 + int(size / largest / 3))):
+        y, x = abs(grid - rng.integers(size, size=(2, 1, 1)) - rng.choice([0, 0.5], (2, 1, 1)))
+        radius, narrow = largest * rng.uniform(0.5, 1), log_uniform(rng, 0.6, largest)
+        y, x = (y, x) if rng.random() < 0.5 else (x, y)
+        inside = np.hypot(y, x) < radius if rng.random() < 0.6 else (y < radius) & (x < narrow)
+        light[inside] = level * rng.uniform(0.4, 1)
+    return ndimage.gaussian_filter(light, rng.choice([0, 0, 0.7, 1.5]))
+
+
 def _outline(rng: Generator, width: float, is_line: bool) -> np.ndarray:
     """A spot or a stretch of filament, of height 1, in a square of its own."""
     length = log_uniform(rng, 5, 22) if is_line else width * rng.choice([0, 0, 0.7])
@@ -126,5 +139,5 @@ def draw(rng: Generator, corpus: Corpus, size: int, levels: tuple[float, float])
     level = log_uniform(rng, *levels)
     patch = patch * (level / patch.mean())
     if _EMPTY < kind < _EMPTY + _STAR_FIELDS + _STARS_ON_PICTURES:
-        patch = patch + _sources(rng, size, level)
+        patch = patch + (_sources if rng.random() < 0.7 else _bodies)(rng, size, level)
     return np.minimum(patch, 1e7)

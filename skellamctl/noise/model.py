@@ -1,5 +1,6 @@
 """How noisy each pixel is, and how its noise is shared with others."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -60,10 +61,11 @@ class NoiseModel:
         return self if shape == self.shape else replace(self, levels=None, field=None)
 
     @cached_property
-    def least_factor(self) -> float:
-        """A lower bound on `factor`."""
-        parts = (None if self.curve is None else self.curve[1], self.levels, self.field)
-        return float(np.exp(sum(part.min() for part in parts if part is not None)))
+    def factors(self) -> tuple[float, float]:
+        """Bounds on `factor`, from below and above."""
+        given = (None if self.curve is None else self.curve[1], self.levels, self.field)
+        parts = [part for part in given if part is not None]
+        return math.exp(sum(map(np.min, parts))), math.exp(sum(map(np.max, parts)))
 
     def factor(self, mean: Level, window: Window | None = None) -> Level:
         """The variance over the line's. Without a `window`, that of the curve alone."""

@@ -90,7 +90,7 @@ def _precision(
     parts = layout.regions(layout.channel_axes if len(models) > 1 else (), window)
     for part, model in zip(parts, models, strict=True):
         model, place = model.for_shape(layout.shape), within(part, window)
-        precision[place] = model.least_factor / model.factor(mean[place], part)
+        precision[place] = model.factors[0] / model.factor(mean[place], part)
     return precision
 
 
@@ -183,7 +183,7 @@ def observe(
         observation, units = _with_background(data, along, window, observation, units)
     if all(model.for_shape(data.layout.shape).is_even for model in models):
         return observation, units
-    leasts = [model.for_shape(data.layout.shape).least_factor for model in models]
+    leasts = [model.for_shape(data.layout.shape).factors[0] for model in models]
     least = leasts[0] if len(leasts) == 1 else np.reshape(leasts, shape[1:])
     precision = smoothing_view(_precision(data, models, window, read), along)
     return _weighted(observation, units, np.ascontiguousarray(precision), least)

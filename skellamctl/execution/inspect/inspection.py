@@ -91,11 +91,11 @@ def _with_quality(data: Acquisition, fill: bool) -> tuple[Acquisition, list[str]
         return replace(data, flagged=None), []
     if share > _MOSTLY:
         return replace(data, flagged=None), [
-            f"quality extension: it flags {share:.0%} of the pixels, so it is not used; "
+            f"the file's own mask flags {share:.0%} of the pixels, so it is not used; "
             "give the truly bad ones with --bad-pixels"
         ]
     fate = "get an estimate" if fill else "are left as they are; --fill estimates them"
-    return data, [f"quality extension: it flags {share:.2%} of the pixels, which {fate}"]
+    return data, [f"the file's own mask flags {share:.2%} of the pixels, which {fate}"]
 
 
 def _spike_hint(data: Acquisition, detectors: Sequence[NoiseModel]) -> list[str]:
@@ -163,6 +163,43 @@ def _measured(
     return data, fits
 
 
+def _is_raw(models: Sequence[NoiseModel]) -> bool:
+    """Only a camera's raw frames show its flaws pixel by pixel."""
+    return all(max(model.correlation.neighbours) < _RAW for model in models)
+
+
+def _under(
+    models: Sequence[NoiseModel], data: Acquisition, config: Config, defined: bool
+) -> Acquisition:
+    """`data` with the flaws that take the noise to tell."""
+    counting, markers = all(model.source == "counts" for model in models), data.flaws.markers
+    if not (counting or defined) and _is_raw(models) and data.read_variance is None:
+        data = sensor.with_noisy_pixels(data, models)
+    if data.dark is None:  # Else the stored values are not those that the models describe.
+        markers = markers.beyond(models)
+        if data.read_variance is None:
+            large = math.prod(data.layout.shape) > _SURVEY.pixels
+            markers = markers.with_floor(models, large and not find_method(config.method).frozen)
+    flaws = replace(
+        data.flaws,
+        markers=markers,
+        keeps_saturated=bool(markers.saturated) and not defined and data.exposure is None,
+        despiked=tuple(models) if config.despike else (),
+        uneven=not all(model.is_even for model in models),
+    )
+    return replace(data, flaws=flaws)
+
+
+def _hints(data: Acquisition, config: Config, models: Sequence[NoiseModel]) -> list[str]:
+    if not _is_raw(models):
+        ignored = "noise is correlated between neighbours, which this method ignores; use auto"
+        return [ignored] if find_method(config.method).frozen else []
+    if data.background is not None:  # Its own detail would pass for flaws.
+        return []
+    spikes = [] if config.despike or data.read_variance else _spike_hint(data, models)
+    return spikes + ([] if config.destripe else striping.hint(data, models))
+
+
 def inspect(
     data: Acquisition, config: Config, known: list[NoiseFit] | None = None
 ) -> tuple[Acquisition, list[NoiseFit]]:
@@ -183,36 +220,15 @@ def inspect(
 
     data, fits = _measured(data, config, stated) if known is None else (data, known)
 
-    models, flaws = [fit.model for fit in fits], data.flaws
+    models = [fit.model for fit in fits]
     counting = all(model.source == "counts" for model in models)
-    defined |= frozen and counting
-    markers = flaws.markers.beyond(models) if data.dark is None else flaws.markers
-    unseen = math.prod(data.layout.shape) > _SURVEY.pixels and not frozen and data.dark is None
-    flaws = replace(
-        flaws,
-        markers=markers.with_floor(models) if unseen else markers,
-        keeps_saturated=bool(flaws.markers.saturated) and not defined and data.exposure is None,
-        despiked=tuple(models) if config.despike else (),
-        uneven=not all(model.is_even for model in models),
-    )
-    data = replace(data, flaws=flaws)
-    notes += [*flagged, *_marker_notes(flaws)]
+    data = _under(models, data, config, defined or (frozen and counting))
+    notes += [*flagged, *_marker_notes(data.flaws)]
     if data.clipped is not None:
         notes.append(
             "clipped at zero: the noise is cut off there, so the dark is corrected downwards; "
             "if zero means no photons, give --read-noise 0"
         )
-    # These are a camera's flaws, and only its raw frames show them pixel by pixel.
-    if not counting and all(max(model.correlation.neighbours) < _RAW for model in models):
-        if not defined and data.read_variance is None:
-            data = sensor.with_noisy_pixels(data, models)
-        if data.background is None and all(fit.holds for fit in fits):
-            if not config.despike and data.read_variance is None:
-                notes += _spike_hint(data, models)
-            if not config.destripe:
-                notes += striping.hint(data, models)
-    elif frozen and not counting:
-        notes.append(
-            "noise is correlated between neighbours, which this method ignores; use method auto"
-        )
-    return replace(data, flaws=replace(flaws, notes=tuple(notes))), fits
+    if not counting and all(fit.holds for fit in fits):
+        notes += _hints(data, config, models)
+    return replace(data, flaws=replace(data.flaws, notes=tuple(notes))), fits

@@ -1,6 +1,7 @@
 """The ``calibrate`` command's job: all inputs together give one calibration."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from skellamctl.data.detector import FIELDS
 from skellamctl.data.errors import SkellamError
 from skellamctl.data.view import View
 from skellamctl.execution.describe.views import noise_lines
-from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.execution.inspect.calibration import calibrate_detector
 from skellamctl.execution.inspect.inspection import marked
 from skellamctl.io import calibration_file
@@ -33,7 +34,8 @@ def _calibrate(
         # By windows where possible: only a sample is needed, from what may be many files.
         image = reading.images(path, resources.memory, windows=True)[0]
         data = loading.acquisition_of(image)
-        return marked(data, image.cfa) if lit else data
+        flagged = Overlay.on(data.layout, image.flagged, "file's own mask")
+        return marked(replace(data, flagged=flagged), image.cfa) if lit else data
 
     acquisitions, darks = [acquisition(paths[0], reading)], None
     for path in paths[1:]:

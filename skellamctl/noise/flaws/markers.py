@@ -20,6 +20,7 @@ _PILE, _FEWEST_PILED = 4, 10  # Times the next value's pixels, and so many more:
 _DARKEST = 0.02  # The quantile where data begin; interpolation leaves a few pixels below it.
 _GAP = 4.0  # Deviations below that, which noise does not reach.
 _TAIL = 1.5  # A deviation is at most this times the way from a tenth of that quantile to it.
+_BELOW_ZERO = 6.0  # Deviations of the read noise, which it reaches once in a billion pixels.
 _STRAY = 0.05  # The largest share of pixels that can be stray, and not a part of the scene.
 _SOLID = 0.8  # Of a region's pixels, the least share whose next pixel is in it too.
 _FULL_SCALES = frozenset(2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 20, 24))
@@ -51,7 +52,8 @@ class Markers:
     ceiling: float = math.inf  # Where the detector saturates.
     saturated: float = 0.0  # The share of pixels that reach it.
     ends_at_zero: bool = False  # No value is lower, and that is no fill.
-    floor: float = -math.inf  # As `stray`, for the parts of an image that were not looked at.
+    floor: float = -math.inf  # As `stray`, but from the noise model.
+    lowest: float = math.inf  # Of the values that were looked at, markers aside.
 
     @property
     def leave_gaps(self) -> bool:
@@ -78,12 +80,19 @@ class Markers:
             rim=self.rim if any(value <= 0 for value in values) else -math.inf,
         )
 
-    def with_floor(self, models: Sequence[NoiseModel]) -> Self:
-        """For an image that was only sampled: what lies far below a fitted black is no light."""
-        if any(model.source != "fit" for model in models):
-            return self
-        black = min(m.offset - 2 * _GAP * math.hypot(m.read_noise, m.gain) for m in models)
-        return replace(self, floor=black)
+    def with_floor(self, models: Sequence[NoiseModel], sampled: bool) -> Self:
+        """What lies far below a fitted line's zero is no light, and an estimator would cut it off.
+
+        Such values are looked for only if one was seen, or if the image was only `sampled`.
+        """
+        floor = min(
+            m.offset
+            - m.read_noise**2 / m.gain
+            - _BELOW_ZERO * math.hypot(m.read_noise, m.gain) * m.factors[1] ** 0.5
+            for m in models
+        )
+        fitted = all(model.source == "fit" for model in models)
+        return replace(self, floor=floor) if fitted and (sampled or self.lowest < floor) else self
 
     def found_in(self, values: np.ndarray, plane: tuple[int, ...]) -> np.ndarray:
         """Where `values` are not data; `plane` names the axes along which pixels are neighbours."""
@@ -250,6 +259,8 @@ def find_markers(patches: Sequence[np.ndarray]) -> Markers:
                 by_chance_too,
                 *_saturation(values[values != 0]),
             )
-    stray = _strays(patches, values[values > max(low)] if low else values)
+    rest = values[values > max(low)] if low else values
+    stray = _strays(patches, rest)
     ends_at_zero = lowest == 0 and not low and stray < 0
-    return Markers((*low, *high), stray, rim, False, *_saturation(values), ends_at_zero)
+    markers = Markers((*low, *high), stray, rim, False, *_saturation(values), ends_at_zero)
+    return replace(markers, lowest=float(rest[rest > stray].min() if len(rest) else math.inf))

@@ -21,6 +21,7 @@ _HARMLESS = (0.1, 0.2)
 # Twice the logarithm of the odds that a line with no free parameter has on a free one beforehand:
 # gain and level could each lie anywhere within some e³, and are measured to about a tenth.
 _OCCAM = 16.0
+_USUAL_DOUBT = 0.1  # Vaguer readings agree with any line, and so say less for it.
 _WIDEST_BEND = 2.0  # Of the curve's logarithm, each way.
 _FARTHEST = 2.5  # Deviations. If 2x2 pixels lie further below the rest, they are a dark spot.
 _WRONG = 0.35  # A stated line that is this far off is reported.
@@ -173,7 +174,7 @@ def _free_fit(
 
 
 def _read_variance(line: Line, readings: Readings, evidence: Evidence) -> float:
-    """Only photons are skewed: the third moment is (1 + tail) * gain * (variance - read variance)."""
+    """Only photons are skewed: the third moment is (1 + tail) gain (variance - read variance)."""
     dark = readings[(readings.mean <= np.median(readings.mean)) & ~np.isnan(readings.third)]
     variance = line(dark.mean)
     if not variance.any() or evidence.odds > 0:
@@ -226,9 +227,7 @@ def fit(evidence: Evidence, knowns: Knowns) -> NoiseFit:
 
     # Whole photons have white noise. A line that fits exactly on that supposition is no accident.
     against_white = 2 * float(np.logaddexp(0, evidence.odds))
-    against_white += 4 * math.log(
-        max(evidence.white.doubt / readings.doubt, 1)
-    )  # Vague agrees easily.
+    against_white += 4 * math.log(max(evidence.white.doubt / _USUAL_DOUBT, 1))
     free = min(_misfit(fit_line(readings, bounds, evidence.gain), readings)[0], _OCCAM / 2)
     for model in [knowns.stated] if knowns.stated else knowns.exact:
         if _misfit(_line_of(model), evidence.white)[0] + against_white < free + _OCCAM:

@@ -128,7 +128,7 @@ def _in_cells(values: np.ndarray) -> np.ndarray:
 
 
 def _guesswork(log_ratios: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Where a cell's detail is far more scene than is usual, as at a star, its reading is a guess."""
+    """Where a cell's detail is far more scene than usual, as at a star, its reading is a guess."""
     own = log_ratios[usable]
     return _GUESSED * np.maximum(np.median(own) - own - 0.5, 0) if len(own) else own
 
