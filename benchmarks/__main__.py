@@ -7,6 +7,7 @@ import click
 from benchmarks import (
     cubes,
     detectors,
+    earnings,
     large,
     quality,
     real,
@@ -27,6 +28,7 @@ SUITES = {
         speed.many_files,
     ),
     "stages": (stages.stages, stages.network_against_peak),
+    "earnings": (earnings.stage_by_stage,),
     "quality": (quality.simulated, quality.colour, quality.photographs),
     "peers": (quality.peers_on_one_image,),
     "real": (real.fmd, real.time_lapses),

@@ -19,13 +19,14 @@ from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime.workspace import Workspace
 
 _OPERATIONS = 88_200  # Multiplications and additions a pixel, in the network's convolutions.
-# Each stage is a function, or those calls to it that come from a caller in the blend.
+# Each stage is a function, or those calls to it that come from applying a plane's estimator.
 _STAGES = {
-    "finding flaws, and calibration": ("inspection.py", "inspect", False),
+    "measuring the noise": ("estimation.py", "measure_noise", False),
     "the fit": ("fitting.py", "make_plan", False),
-    "the network": ("candidates.py", "estimate", True),
-    "block matching": ("candidates.py", "change", True),
-    "sparing the sky": ("sky.py", "spare", True),
+    "the network": ("estimator.py", "of", True),
+    "block matching": ("estimator.py", "change", True),
+    "the bounds beside sources": ("glare.py", "bounded", True),
+    "the check": ("check.py", "__call__", True),
     "keeping flux": ("flux.py", "keep_flux", True),
     "the error's sums": ("error.py", "of", False),
 }
@@ -39,12 +40,12 @@ def _milliseconds(repeats: int) -> list[float]:
             with suppress(SystemExit), profile:
                 main(words)
     stats, times = pstats.Stats(profile), []
-    for file, name, in_blend in _STAGES.values():
+    for file, name, in_apply in _STAGES.values():
         times.append(0.0)
         for (where, _, called), (*_, total, callers) in stats.stats.items():
             if (Path(where).name, called) == (file, name):
-                own = [row[3] for key, row in callers.items() if key[0].endswith("blend.py")]
-                times[-1] += sum(own) if in_blend else total
+                own = [row[3] for key, row in callers.items() if key[0].endswith("estimator.py")]
+                times[-1] += sum(own) if in_apply else total
     return [1000 * t for t in (*times, stats.total_tt - sum(times), stats.total_tt)]
 
 
