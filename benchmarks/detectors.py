@@ -7,11 +7,11 @@ import numpy as np
 import skellamctl
 from benchmarks.common import table
 from benchmarks.detector_kinds import DETECTORS, SCENES, Frame, between
-from skellamctl.data.layout import Layout
 from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.execution.inspect.inspection import inspect
+from skellamctl.model.layout import Layout
 from skellamctl.noise.measuring.fitting import NoiseFit
 
 NEAR_DB = 0.3

@@ -6,7 +6,7 @@ The names below, and `skellamctl.theory`, are the public interface. They load on
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from skellamctl.data.errors import SkellamError, SkellamWarning
+from skellamctl.model.errors import SkellamError, SkellamWarning
 
 if TYPE_CHECKING:
     from skellamctl import theory as theory

@@ -11,9 +11,9 @@ from skellamctl.core.posterior import odd_moment
 from skellamctl.core.prior import Prior
 from skellamctl.core.risk import Rule, unbiased_risk
 from skellamctl.core.skellam import logpmf, moments, pmf, pmf_by_recursion, pmf_derivatives, sample
-from skellamctl.data.errors import SkellamError, check_number
 from skellamctl.methods.paper import skellam_bayes, skellam_shrink
 from skellamctl.methods.registry import prior_exponent
+from skellamctl.model.errors import SkellamError, check_number
 
 __all__ = [
     "bayes_rule",

@@ -18,12 +18,12 @@ from hypothesis import strategies as st
 from rsciio import hspy, msa
 
 from skellamctl import denoise_with_report, io
-from skellamctl.data import axis_names
-from skellamctl.data.image import Image, load
-from skellamctl.data.layout import Layout
 from skellamctl.io import coordinates
 from skellamctl.io.formats.tiff import microscopes
 from skellamctl.io.request import Request
+from skellamctl.model import axis_names
+from skellamctl.model.image import Image, load
+from skellamctl.model.layout import Layout
 
 SH = "denoise -m sh --gain 1 "
 ENERGIES = 690 + 0.5 * np.arange(12)

@@ -6,10 +6,10 @@ from scipy import ndimage
 
 from benchmarks import detectors
 from skellamctl import denoise_with_report
-from skellamctl.data.layout import Layout
 from skellamctl.execution.config import Config
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.inspect.inspection import inspect
+from skellamctl.model.layout import Layout
 
 Y, X = np.indices((128, 128))
 RAMP = 1 + X / 8

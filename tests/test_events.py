@@ -8,8 +8,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from skellamctl import io
-from skellamctl.data.events import EnergyBand
 from skellamctl.io.request import Request
+from skellamctl.model.events import EnergyBand
 
 SKY = {"TCTYP1": "RA---TAN", "TCTYP2": "DEC--TAN", "TCRVL1": 150.0, "TCRVL2": 69.0}
 SKY |= {"TCRPX1": 4096.5, "TCRPX2": 4096.5, "TCDLT1": -1e-4, "TCDLT2": 1e-4, "OBJECT": "M82"}

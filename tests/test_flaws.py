@@ -12,12 +12,12 @@ from scipy import ndimage
 
 import skellamctl
 from skellamctl import Calibration, SkellamError, denoise, denoise_with_report
-from skellamctl.data.image import whole
-from skellamctl.data.layout import Layout
 from skellamctl.execution.apply.tiler import Tiler
 from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.model.image import whole
+from skellamctl.model.layout import Layout
 from skellamctl.runtime.tiling import windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")

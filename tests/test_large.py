@@ -19,8 +19,6 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info
 
 from skellamctl import denoise, denoise_with_report
-from skellamctl.data.image import whole
-from skellamctl.data.layout import Layout
 from skellamctl.execution.apply.tiler import Tiler
 from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
@@ -29,6 +27,8 @@ from skellamctl.io.raw import RawArray
 from skellamctl.methods.interface import Fitted, OnEvenCounts, Patch, Settings
 from skellamctl.methods.registry import METHODS
 from skellamctl.methods.time import blocks
+from skellamctl.model.image import whole
+from skellamctl.model.layout import Layout
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime import cgroups, threads
 from skellamctl.runtime.tiling import Footprint, windows

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from skellamctl import SkellamError, SkellamWarning, measure
 from skellamctl.core.correlation import WHITE
-from skellamctl.data.regions import Region
+from skellamctl.model.regions import Region
 from skellamctl.statistics.regions import Aperture, Raw, significance, surroundings
 
 SAMPLES = Path(__file__).parents[1] / "sample_images"

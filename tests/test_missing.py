@@ -10,8 +10,8 @@ import xarray as xr
 from astropy.io import fits
 
 from skellamctl import denoise, io
-from skellamctl.data.image import load
 from skellamctl.io.request import Request
+from skellamctl.model.image import load
 
 SH = "denoise -m sh --gain 1 "
 

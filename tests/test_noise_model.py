@@ -7,11 +7,11 @@ from scipy import ndimage, stats
 from benchmarks import detectors
 from skellamctl import denoise, denoise_with_report
 from skellamctl.core.correlation import Correlation
-from skellamctl.data.image import whole
-from skellamctl.data.layout import Layout
 from skellamctl.execution.config import Config
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.inspect.inspection import inspect
+from skellamctl.model.image import whole
+from skellamctl.model.layout import Layout
 from skellamctl.noise.measuring.readings import lattice_step
 from skellamctl.noise.model import NoiseModel
 from skellamctl.noise.mosaic import find_period

@@ -10,8 +10,8 @@ import pytest
 import tifffile
 
 from skellamctl import SkellamError, io
-from skellamctl.data.image import load
 from skellamctl.io.request import Request
+from skellamctl.model.image import load
 
 
 @pytest.mark.parametrize("kind", ["ptu", "hspy", "emd", "dm3"])

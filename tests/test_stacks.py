@@ -9,8 +9,6 @@ from scipy import ndimage
 from benchmarks import stack_scenes as scenes
 from benchmarks.common import snr
 from skellamctl import denoise, denoise_with_report
-from skellamctl.data.image import whole
-from skellamctl.data.layout import Layout
 from skellamctl.execution.apply.schedule import schedule
 from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
@@ -21,6 +19,8 @@ from skellamctl.methods.network.learned import ONE_PASS
 from skellamctl.methods.registry import METHODS
 from skellamctl.methods.time import blocks, movies, tree
 from skellamctl.methods.time.traces import denoise_trace
+from skellamctl.model.image import whole
+from skellamctl.model.layout import Layout
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import within
 from skellamctl.runtime.workspace import Workspace

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skellamctl import SkellamError, denoise, io
-from skellamctl.data.record import Record
 from skellamctl.io import calibration_file
 from skellamctl.io.request import Request
+from skellamctl.model.record import Record
 
 SIGNAL = [3, 0, 7, 2.5, 4, 1]
 TABLE = "keV,counts\n" + "".join(f"{0.5 * n},{value}\n" for n, value in enumerate(SIGNAL))

@@ -15,10 +15,10 @@ import tifffile
 import zarr
 
 from skellamctl import __version__, io
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.record import Record
 from skellamctl.io.request import Request
 from skellamctl.methods.registry import METHODS
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.record import Record
 
 TESTS = Path(__file__).parent
 

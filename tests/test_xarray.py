@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from skellamctl import SkellamError, denoise, denoise_with_report, fit, score, simulate
-from skellamctl.data.axis_names import letters
+from skellamctl.model.axis_names import letters
 
 
 @pytest.fixture

@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 
 from skellamctl.api.calibrating import Calibration
 from skellamctl.api.labelled import aligned, layout_of, unpacked
-from skellamctl.data.detector import DetectorOptions
-from skellamctl.data.errors import SkellamError, SkellamWarning
 from skellamctl.execution.apply.tiler import Advance, unwatched
 from skellamctl.execution.config import DEFAULTS, OPTIONS, Config
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.execution.input.arrays import as_pixels
+from skellamctl.model.detector import DetectorOptions
+from skellamctl.model.errors import SkellamError, SkellamWarning
 from skellamctl.runtime.memory import default_memory
 from skellamctl.runtime.threads import thread_limit
 

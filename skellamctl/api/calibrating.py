@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.labelled import layout_of
-from skellamctl.data.detector import FIELDS, DetectorOptions, SensorMaps
-from skellamctl.data.errors import SkellamError, SkellamWarning
-from skellamctl.data.layout import Layout
-from skellamctl.data.record import PerChannel, checked_field
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.arrays import as_pixels
 from skellamctl.execution.inspect.calibration import calibrate_detector
 from skellamctl.execution.inspect.inspection import marked
 from skellamctl.io import calibration_file
+from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps
+from skellamctl.model.errors import SkellamError, SkellamWarning
+from skellamctl.model.layout import Layout
+from skellamctl.model.record import PerChannel, checked_field
 from skellamctl.runtime.threads import thread_limit
 
 

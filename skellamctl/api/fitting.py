@@ -19,12 +19,12 @@ from skellamctl.api.arguments import (
     with_options,
 )
 from skellamctl.api.labelled import like
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.layout import Layout
 from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.arrays import is_dask
 from skellamctl.execution.inspect.inspection import inspect
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.layout import Layout
 
 
 class Denoiser:

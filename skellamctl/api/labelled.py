@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window
-from skellamctl.data.layout import Layout
 from skellamctl.execution.input.arrays import is_dask, is_labelled
 from skellamctl.io import packing
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Window
+from skellamctl.model.layout import Layout
 
 
 def unpacked(array: Any) -> Any:

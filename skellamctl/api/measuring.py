@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from skellamctl.api.arguments import configured, memory_of, read, running, warn, with_options
 from skellamctl.api.labelled import aligned, unpacked
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.events import EnergyBand
-from skellamctl.data.layout import Layout
-from skellamctl.data.regions import Regions, from_labels
 from skellamctl.execution.config import OF_THE_DATA
 from skellamctl.execution.input.arrays import is_labelled, with_gaps
 from skellamctl.execution.measuring import Spectrum, measure_regions
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.events import EnergyBand
+from skellamctl.model.layout import Layout
+from skellamctl.model.regions import Regions, from_labels
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from numpy.typing import ArrayLike
 
 from skellamctl.api.labelled import aligned, layout_of, unpacked
-from skellamctl.data.errors import check_number
-from skellamctl.data.layout import Layout
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.arrays import as_pixels
 from skellamctl.execution.scoring import Scaled, Scores, score_images, with_mask
+from skellamctl.model.errors import check_number
+from skellamctl.model.layout import Layout
 
 
 def score(

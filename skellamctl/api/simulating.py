@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skellamctl.api.labelled import like, unpacked
-from skellamctl.data.errors import check_number
-from skellamctl.data.layout import Layout
 from skellamctl.execution.input.arrays import as_pixels
 from skellamctl.execution.simulation import Dose, Simulation, camera
+from skellamctl.model.errors import check_number
+from skellamctl.model.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import Any
 import click
 from click.shell_completion import CompletionItem
 
-from skellamctl.data.errors import SkellamError, check_number
-from skellamctl.data.events import EnergyBand
 from skellamctl.execution import config
 from skellamctl.methods.registry import METHODS, find_method
+from skellamctl.model.errors import SkellamError, check_number
+from skellamctl.model.events import EnergyBand
 
 
 class _NamedPath(click.Path):

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from skellamctl.cli import interrupts, streams
-from skellamctl.data.errors import SkellamError
 from skellamctl.execution.config import OPTIONS, Config
+from skellamctl.model.errors import SkellamError
 
 if TYPE_CHECKING:
     from skellamctl.jobs.execution.job import Result, Run

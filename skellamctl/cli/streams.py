@@ -8,7 +8,7 @@ from typing import TextIO
 
 import click
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.model.errors import SkellamError
 
 
 def discard(stream: TextIO) -> None:

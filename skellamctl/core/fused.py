@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skellamctl.core.haar import Band, centre, mirror
-from skellamctl.data.image import Shape
+from skellamctl.model.image import Shape
 from skellamctl.runtime.jit import inlined, kernel, registers
 
 # Of a block's corners. A tuple's length is part of its type, so loops over corners unroll.

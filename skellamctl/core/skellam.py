@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.model.errors import SkellamError
 from skellamctl.runtime.jit import kernel
 
 # Above this, four terms of Debye's expansion of the Bessel function are good to 1e-9.

@@ -15,19 +15,19 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from skellamctl.data.errors import SkellamError, check_number
-from skellamctl.data.sizes import parse_size
 from skellamctl.methods.registry import TRANSFORMS, find_method, prior_exponent
+from skellamctl.model.errors import SkellamError, check_number
+from skellamctl.model.sizes import parse_size
 from skellamctl.runtime import devices
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from skellamctl.api.calibrating import Calibration
-    from skellamctl.data.crop import Crop
-    from skellamctl.data.detector import DetectorOptions
-    from skellamctl.data.image import Window
-    from skellamctl.data.layout import Layout
+    from skellamctl.model.crop import Crop
+    from skellamctl.model.detector import DetectorOptions
+    from skellamctl.model.image import Window
+    from skellamctl.model.layout import Layout
 
 FILE = "FILE"  # As a metavar: a path on the command line, and an array in Python.
 
@@ -80,7 +80,7 @@ def _cfa(value: Any) -> str:
 
 
 def _crop(value: Any) -> Crop:
-    from skellamctl.data.crop import Crop
+    from skellamctl.model.crop import Crop
 
     return value if isinstance(value, Crop) else Crop.of(value)
 
@@ -247,7 +247,7 @@ class Config:
     @property
     def detector(self) -> DetectorOptions:
         """All that is stated of the detector. Options come before what is `known`."""
-        from skellamctl.data.detector import DetectorOptions
+        from skellamctl.model.detector import DetectorOptions
 
         gain = None if isinstance(self.gain, str) else self.gain
         offset: Any = self.offset if self.dark is None else 0.0

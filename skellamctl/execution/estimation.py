@@ -7,8 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skellamctl.data import crop
-from skellamctl.data.image import Shape, Sink, Window, whole
 from skellamctl.execution.apply.cropping import PartSink
 from skellamctl.execution.apply.significance import store_significance
 from skellamctl.execution.apply.tiler import Advance, Tiler, unwatched
@@ -22,6 +20,8 @@ from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.fit.strength import weakened
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.inspect.inspection import inspect
+from skellamctl.model import crop
+from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.runtime.memory import reuse_freed_blocks
 from skellamctl.runtime.tiling import extent_of

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from skellamctl.core.metrics import decibels
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import load
-from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.config import Config
 from skellamctl.execution.describe import summary
 from skellamctl.execution.estimation import Estimation, measure_noise
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.observing import observe
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import load
+from skellamctl.model.layout import smoothing_view
 from skellamctl.statistics import held_out
 
 DB = 10 / math.log(10)  # Decibels to a small relative change.

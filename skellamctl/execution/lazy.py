@@ -8,8 +8,6 @@ import dask
 import dask.array as da
 import numpy as np
 
-from skellamctl.data.errors import SkellamWarning
-from skellamctl.data.image import Shape, Window
 from skellamctl.execution.apply.tasks import Sealed, run_task, task_regions
 from skellamctl.execution.apply.tiler import Tiler
 from skellamctl.execution.config import Config
@@ -21,6 +19,8 @@ from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.arrays import DaskPixels, with_gaps
 from skellamctl.methods.interface import Settings
 from skellamctl.methods.registry import find_method
+from skellamctl.model.errors import SkellamWarning
+from skellamctl.model.image import Shape, Window
 from skellamctl.noise.exposure import pilot_reach
 from skellamctl.runtime.threads import thread_limit
 from skellamctl.runtime.tiling import Footprint, extent_of, within

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.events import EnergyBand
-from skellamctl.data.image import Window
-from skellamctl.data.layout import Layout
-from skellamctl.data.regions import Region, Regions
 from skellamctl.execution.apply.tiler import Advance, unwatched
 from skellamctl.execution.config import Config
 from skellamctl.execution.describe import summary
 from skellamctl.execution.estimation import measure_noise
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.raw import RawReader
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.events import EnergyBand
+from skellamctl.model.image import Window
+from skellamctl.model.layout import Layout
+from skellamctl.model.regions import Region, Regions
 from skellamctl.statistics.regions import Aperture, Photometry, surroundings, with_gap
 
 Row = dict[str, Any]

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skellamctl.core.metrics import SSIM_REACH, decibels, ssim_map
-from skellamctl.data.detector import DetectorOptions
-from skellamctl.data.errors import SkellamError, check_number
-from skellamctl.data.image import Pixels, Window
-from skellamctl.data.layout import Layout, smoothing_view
 from skellamctl.execution.input.acquisition import Acquisition, Overlay, pass_windows
+from skellamctl.model.detector import DetectorOptions
+from skellamctl.model.errors import SkellamError, check_number
+from skellamctl.model.image import Pixels, Window
+from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import Footprint, extent_of, tile_size, windows, within
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError, check_number
-from skellamctl.data.image import Pixels, Sink, Window
-from skellamctl.data.layout import Layout
 from skellamctl.execution.input.acquisition import pass_windows, read_values
+from skellamctl.model.errors import SkellamError, check_number
+from skellamctl.model.image import Pixels, Sink, Window
+from skellamctl.model.layout import Layout
 from skellamctl.noise import simulation
 from skellamctl.noise.model import NoiseModel
 

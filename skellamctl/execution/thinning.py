@@ -13,14 +13,14 @@ import numpy as np
 from scipy import ndimage
 
 from skellamctl.core.metrics import decibels
-from skellamctl.data.crop import Cropped
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Pixels, Window
-from skellamctl.data.layout import Layout
 from skellamctl.execution.held_out import Loss
 from skellamctl.execution.input.acquisition import pass_windows, read_values
 from skellamctl.execution.scoring import Scaled
 from skellamctl.execution.simulation import Dose, Simulation
+from skellamctl.model.crop import Cropped
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Pixels, Window
+from skellamctl.model.layout import Layout
 from skellamctl.noise.model import NoiseModel
 from skellamctl.runtime.tiling import extent_of, within
 from skellamctl.statistics import held_out

@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError, first_line, missing_extra
-from skellamctl.data.image import Image, Mapped
-from skellamctl.data.record import Record
-from skellamctl.data.series import Series
 from skellamctl.io import atomic, encoding, families, losses
 from skellamctl.io.families import BY_EXTENSION, UNKNOWN, Format
 from skellamctl.io.request import Request, split_hdu
+from skellamctl.model.errors import SkellamError, first_line, missing_extra
+from skellamctl.model.image import Image, Mapped
+from skellamctl.model.record import Record
+from skellamctl.model.series import Series
 
 
 def sidecar_of(path: Path) -> Path:

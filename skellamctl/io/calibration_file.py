@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.detector import FIELDS, DetectorOptions, SensorMaps
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.record import checked_field, parse_versioned
 from skellamctl.io import atomic
+from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.record import checked_field, parse_versioned
 
 SCHEMA = 2
 _MOST_PIXELS = 2**25

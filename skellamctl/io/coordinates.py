@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skellamctl.data.image import Image
 from skellamctl.io import units
+from skellamctl.model.image import Image
 
 Places = tuple[np.ndarray, str]  # The centre of each entry, and the unit.
 _SHORTEST_LIGHT = 200  # In nm. Smaller numbers only count the channels.

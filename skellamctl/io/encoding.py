@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Mapped, Pending
-from skellamctl.data.record import MAPS, Record
 from skellamctl.io import families, rounding
 from skellamctl.io.families import Format
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Mapped, Pending
+from skellamctl.model.record import MAPS, Record
 
 _MARKED = "{} has no NaN, so missing pixels are stored as {}; not every program will know that"
 

@@ -11,7 +11,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.model.errors import SkellamError
 
 UNKNOWN = "its format is unknown; convert it to TIFF, FITS, PNG or NPY"
 HEAD = 132  # The bytes of a file that tell its format.

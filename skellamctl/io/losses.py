@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
-from skellamctl.data.image import Image
 from skellamctl.io import coordinates
 from skellamctl.io.families import Format
+from skellamctl.model.image import Image
 
 _STEPS = {"X": "the pixel size", "Y": "the pixel size", "Z": "the z spacing"}
 _STEPS["T"] = "the frame interval"

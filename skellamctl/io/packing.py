@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.image import Pixels, mapped
+from skellamctl.model.image import Pixels, mapped
 
 FILL = "_FillValue"
 MARKS = (FILL, "missing_value")

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Pending, Window, whole
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Pending, Window, whole
 
 TRUNCATED = "the file ends before its pixels do; it is truncated, so copy or export it again"
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.events import EnergyBand
-from skellamctl.data.sizes import format_size
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.events import EnergyBand
+from skellamctl.model.sizes import format_size
 
 MOST_PIXELS = 2**42
 _WORKING_BYTES = 8  # Per pixel of an image held whole: the result, and a copy to encode.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.image import Image
+from skellamctl.model.image import Image
 
 
 def sky_wcs(image: Image) -> Any:

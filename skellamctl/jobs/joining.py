@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Shape, Window, whole
-from skellamctl.data.series import Series
 from skellamctl.execution.input.acquisition import Overlay, pass_windows
 from skellamctl.jobs.execution.job import explain
 from skellamctl.jobs.loading import layout_of
 from skellamctl.jobs.scratch import scratch
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Shape, Window, whole
+from skellamctl.model.series import Series
 
 Reader = Callable[[Path], list[Image]]
 

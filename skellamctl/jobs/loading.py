@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from skellamctl import io
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.events import EnergyBand
-from skellamctl.data.image import Image, Pending, Sink
-from skellamctl.data.layout import Layout
-from skellamctl.data.sizes import format_size
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.io import families
 from skellamctl.io.request import Request
 from skellamctl.jobs.execution.job import prefix_errors
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.events import EnergyBand
+from skellamctl.model.image import Image, Pending, Sink
+from skellamctl.model.layout import Layout
+from skellamctl.model.sizes import format_size
 
 _HELD_BYTES = 2**27  # A larger output is written by windows where its format allows.
 

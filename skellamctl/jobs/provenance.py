@@ -8,9 +8,9 @@ from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
-from skellamctl.data.record import DIGEST_LENGTH, Provenance
 from skellamctl.io.request import split_hdu
 from skellamctl.jobs.paths import places
+from skellamctl.model.record import DIGEST_LENGTH, Provenance
 
 
 def _digest(items: Iterable[object]) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.data.image import Shape, Window
+from skellamctl.model.image import Shape, Window
 
 _HELD_SHARE = 1 / 16  # Of the memory. An input, a result and its error may be held at once.
 

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 
 from skellamctl import io
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Shape, Sink, whole
-from skellamctl.data.series import Series
 from skellamctl.execution.describe.error import ErrorEstimate
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.input.acquisition import pass_windows
@@ -20,6 +17,9 @@ from skellamctl.jobs.execution.job import Resources, Result, explain
 from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths.discovery import Source
 from skellamctl.jobs.scratch import Scratch, scratch
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Shape, Sink, whole
+from skellamctl.model.series import Series
 
 Work = Callable[[Resources], Result]
 Fit = Callable[[Sequence[Image], int, Resources], Estimation]  # For one of a file's images.

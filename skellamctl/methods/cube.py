@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from skellamctl.data.image import Shape, Window
+from skellamctl.model.image import Shape, Window
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import windows

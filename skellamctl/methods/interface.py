@@ -13,8 +13,8 @@ import numpy as np
 from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import Haar
 from skellamctl.core.risk import probe
-from skellamctl.data.image import Shape
 from skellamctl.methods.cube import Cube, Rates
+from skellamctl.model.image import Shape
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from skellamctl.core.haar import local_mean
-from skellamctl.data.image import Window
 from skellamctl.methods.interface import (
     Estimate,
     Estimator,
@@ -21,6 +20,7 @@ from skellamctl.methods.interface import (
     Sample,
     Settings,
 )
+from skellamctl.model.image import Window
 from skellamctl.noise import exposure
 from skellamctl.noise.mosaic import sites
 from skellamctl.noise.observation import Observation

@@ -9,7 +9,7 @@ from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.model.errors import SkellamError
 
 if TYPE_CHECKING:
     from skellamctl.methods.cube import Cube

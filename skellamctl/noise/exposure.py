@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from skellamctl.core.haar import centre, cut, pair
-from skellamctl.data.image import Shape
+from skellamctl.model.image import Shape
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace
 

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from skellamctl.core.correlation import WHITE, Correlation
-from skellamctl.data.image import Shape, Window, whole
-from skellamctl.data.record import PerChannel
+from skellamctl.model.image import Shape, Window, whole
+from skellamctl.model.record import PerChannel
 
 Level = np.ndarray | float
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skellamctl.data.image import Window
+from skellamctl.model.image import Window
 
 PERIODS = (2, 4, 6)  # Bayer's, quad Bayer's and X-Trans's.
 _CYCLE = math.lcm(*PERIODS)

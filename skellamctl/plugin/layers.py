@@ -7,9 +7,9 @@ import dask.array as da
 import numpy as np
 
 from skellamctl.api.denoising import Denoised
-from skellamctl.data import axis_names
-from skellamctl.data.image import Window, whole
-from skellamctl.data.layout import Layout
+from skellamctl.model import axis_names
+from skellamctl.model.image import Window, whole
+from skellamctl.model.layout import Layout
 
 _NEIGHBOURS = 4  # Planes on each side of the one in view, for a method that pools them.
 _PLACEMENT = ("scale", "rotate", "shear", "units", "axis_labels")

@@ -6,7 +6,7 @@ from typing import Any
 from qtpy.QtCore import QObject, Signal
 
 from skellamctl.api.denoising import denoise_with_report
-from skellamctl.data.errors import SkellamError, first_line
+from skellamctl.model.errors import SkellamError, first_line
 
 
 class _Cancelled(Exception):

@@ -9,9 +9,9 @@ from qtpy import QtWidgets as qt
 from qtpy.QtCore import Qt
 
 from skellamctl.api.denoising import Denoised
-from skellamctl.data.errors import SkellamError
 from skellamctl.execution.config import OPTIONS
 from skellamctl.methods.registry import METHODS
+from skellamctl.model.errors import SkellamError
 from skellamctl.plugin.layers import Source, guessed_axes
 from skellamctl.plugin.running import Run
 

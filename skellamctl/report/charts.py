@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from skellamctl.data.view import View
+from skellamctl.model.view import View
 from skellamctl.report import Row
 from skellamctl.report.chart import Chart, Series, chart
 

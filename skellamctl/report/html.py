@@ -7,7 +7,7 @@ import jinja2
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.data.view import View
+from skellamctl.model.view import View
 from skellamctl.report import Report, Row, chart, charts, methods, pictures, table
 from skellamctl.report.scale_bar import scale_bar
 from skellamctl.report.stretch import Stretch

@@ -1,7 +1,7 @@
 """The paragraph for a paper's methods section."""
 
 from skellamctl import __version__
-from skellamctl.data.view import Account
+from skellamctl.model.view import Account
 from skellamctl.report import Row, table
 
 # By their names among what was blended.

@@ -7,7 +7,7 @@ from typing import Any
 import imageio.v3 as iio
 import numpy as np
 
-from skellamctl.data.view import Film, Outlines, Plane, Spectra, View
+from skellamctl.model.view import Film, Outlines, Plane, Spectra, View
 from skellamctl.report.stretch import Stretch
 
 _LEVELS = 4094  # One more marks a missing pixel; the page's script knows both.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from skellamctl.data.view import View
+from skellamctl.model.view import View
 from skellamctl.report import Row
 
 _FULL_WIDTH = math.sqrt(8 * math.log(2))  # Of a Gaussian at half its height, in deviations.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from skellamctl.data.errors import SkellamError, first_line
+from skellamctl.model.errors import SkellamError, first_line
 
 CPU = "cpu"
 # Each device's provider, and the build of onnxruntime that has it.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from operator import add
 
-from skellamctl.data.image import Shape, Window
+from skellamctl.model.image import Shape, Window
 
 
 @dataclass(frozen=True)

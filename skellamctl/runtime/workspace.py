@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.data.image import Window, whole
+from skellamctl.model.image import Window, whole
 from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.threads import parallel_map, thread_count
 from skellamctl.runtime.tiling import Footprint, tile_size, windows, within

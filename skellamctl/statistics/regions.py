@@ -13,8 +13,8 @@ from scipy import ndimage
 from scipy.special import chdtri, xlogy
 
 from skellamctl.core.correlation import Correlation
-from skellamctl.data.image import Window
-from skellamctl.data.regions import Region
+from skellamctl.model.image import Window
+from skellamctl.model.regions import Region
 
 GAP = 2  # Pixels between any region and any surroundings, for the light that spills over.
 _AREAS = 4  # The surroundings' size, in the region's. They then add a quarter to its variance.

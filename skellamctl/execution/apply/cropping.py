@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.crop import Cropped, shifted
-from skellamctl.data.image import Sink, Window
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
+from skellamctl.model.crop import Cropped, shifted
+from skellamctl.model.image import Sink, Window
 from skellamctl.runtime.tiling import extent_of, within
 
 

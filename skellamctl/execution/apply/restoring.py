@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skellamctl.data.image import Window
 from skellamctl.execution.input.acquisition import Acquisition, read_values
+from skellamctl.model.image import Window
 
 # Of the ceiling. With a lower estimate, a pixel saturated by its noise, and would stay as a speck.
 _NEARLY_FULL = 0.9

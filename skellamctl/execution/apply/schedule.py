@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Shape
-from skellamctl.data.sizes import format_size
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Shape
+from skellamctl.model.sizes import format_size
 from skellamctl.noise import exposure
 from skellamctl.runtime.threads import thread_count
 from skellamctl.runtime.tiling import extent_of, grain_of, tile_size

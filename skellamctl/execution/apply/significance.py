@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skellamctl.core.binning import bin_sums
-from skellamctl.data.image import Sink, Window
 from skellamctl.execution.apply.cropping import PartSink
 from skellamctl.execution.apply.tiler import Advance, Tiler, unwatched
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.methods.interface import Estimate, Fitted, Sample
+from skellamctl.model.image import Sink, Window
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint, extent_of
 from skellamctl.runtime.workspace import Workspace

@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
-from skellamctl.data.image import Shape, Sink, Window, whole
-from skellamctl.data.layout import Layout
 from skellamctl.execution.apply.tiler import Advance, Tiler
 from skellamctl.execution.describe.totals import Totals
+from skellamctl.model.image import Shape, Sink, Window, whole
+from skellamctl.model.layout import Layout
 from skellamctl.runtime.memory import worker_memory
 from skellamctl.runtime.threads import thread_limit
 from skellamctl.runtime.tiling import Footprint, tile_size, windows

@@ -7,8 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from skellamctl.data.image import Shape, Sink, Window, whole
-from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.apply import restoring
 from skellamctl.execution.apply.schedule import schedule
 from skellamctl.execution.describe.error import ErrorEstimate, ErrorSums, noise_passed
@@ -19,6 +17,8 @@ from skellamctl.execution.fit.strength import weakened
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.observing import observe
 from skellamctl.methods.interface import Estimate
+from skellamctl.model.image import Shape, Sink, Window, whole
+from skellamctl.model.layout import smoothing_view
 from skellamctl.runtime.threads import parallel_map, thread_limit
 from skellamctl.runtime.tiling import Footprint, extent_of, overlap, windows, within
 from skellamctl.runtime.workspace import Workspace

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from skimage.measure import block_reduce
 
-from skellamctl.data.image import Window
-from skellamctl.data.layout import Layout, smoothing_view
+from skellamctl.model.image import Window
+from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.runtime.tiling import extent_of, windows
 
 Reader = Callable[[Window], np.ndarray]

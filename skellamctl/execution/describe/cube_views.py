@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from skellamctl.data.image import Window
-from skellamctl.data.layout import Layout, smoothing_view
-from skellamctl.data.view import Plane, Spectra
+from skellamctl.model.image import Window
+from skellamctl.model.layout import Layout, smoothing_view
+from skellamctl.model.view import Plane, Spectra
 from skellamctl.runtime.tiling import windows
 
 Reader = Callable[[Window], np.ndarray]

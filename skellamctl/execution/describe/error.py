@@ -9,13 +9,13 @@ import numpy as np
 
 from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import PROBE_SHARE, ImageRisk, probe, risk_from_sensitivity
-from skellamctl.data.image import Window
-from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.observing import observe
 from skellamctl.methods.interface import Estimate
+from skellamctl.model.image import Window
+from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace

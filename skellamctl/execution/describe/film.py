@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from skellamctl.data.layout import Layout
-from skellamctl.data.view import Film
 from skellamctl.execution.describe.binned import Reader, binned
+from skellamctl.model.layout import Layout
+from skellamctl.model.view import Film
 
 _SIDE, _MOST_FRAMES, _MOST_VOXELS = 160, 400, 2**20  # Each voxel adds about two bytes to a page.
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from skellamctl.data.image import Window
-from skellamctl.data.view import Outlines
 from skellamctl.execution.apply.significance import detection, store_significance
 from skellamctl.execution.describe.binned import Reader
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.model.image import Window
+from skellamctl.model.view import Outlines
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import extent_of
 from skellamctl.statistics.significance import significance

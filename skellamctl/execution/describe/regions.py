@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from skellamctl.data.regions import Regions
-from skellamctl.data.view import Outlines, Plane, View
 from skellamctl.execution.describe.binned import binned
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.model.regions import Regions
+from skellamctl.model.view import Outlines, Plane, View
 
 _SIDE, _THUMBNAIL_SIDE = 1024, 64
 _MOST_PIXELS = 2**26  # Read for the mean of a stack.

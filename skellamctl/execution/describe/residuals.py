@@ -3,11 +3,11 @@
 import numpy as np
 from skimage.measure import block_reduce
 
-from skellamctl.data.image import Window
-from skellamctl.data.view import Histogram
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.observing import observe
+from skellamctl.model.image import Window
+from skellamctl.model.view import Histogram
 from skellamctl.noise.observation import Observation
 from skellamctl.noise.residual import normal_scores
 

@@ -8,10 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.crop import shifted
-from skellamctl.data.image import Pixels, Window
-from skellamctl.data.layout import Layout, smoothing_view
-from skellamctl.data.view import NoiseLine, Plane, Spectra, View
 from skellamctl.execution.apply.cropping import part_of
 from skellamctl.execution.describe import proven
 from skellamctl.execution.describe.binned import Reader, binned
@@ -22,6 +18,10 @@ from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.observing import observe
+from skellamctl.model.crop import shifted
+from skellamctl.model.image import Pixels, Window
+from skellamctl.model.layout import Layout, smoothing_view
+from skellamctl.model.view import NoiseLine, Plane, Spectra, View
 from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import extent_of

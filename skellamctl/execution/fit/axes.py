@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.layout import Layout, smoothing_view
 from skellamctl.execution.config import Config
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.methods.registry import find_method
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.layout import Layout, smoothing_view
 
 _TRIAL_CHANNELS = 4
 _LARGEST_SPECTRAL_PLANE = 2048**2  # Pooling along E holds whole planes, some dozens of them.

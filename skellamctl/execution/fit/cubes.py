@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from skellamctl.core.risk import PROBE_SHARE, image_risk, probe
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window
-from skellamctl.data.sizes import format_size
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition, pass_windows
 from skellamctl.execution.input.observing import observe
 from skellamctl.methods.cube import Cube
 from skellamctl.methods.interface import Fitted, Settings
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Window
+from skellamctl.model.sizes import format_size
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import thread_count
 from skellamctl.runtime.tiling import extent_of

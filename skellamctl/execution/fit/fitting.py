@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from skellamctl.data.image import Window
 from skellamctl.execution.config import Config
 from skellamctl.execution.fit import axes, cubes
 from skellamctl.execution.fit.plan import Plan
@@ -12,6 +11,7 @@ from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.methods import mosaic
 from skellamctl.methods.interface import Fitted, Settings
 from skellamctl.methods.registry import find_method, prior_exponent
+from skellamctl.model.image import Window
 from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.threads import parallel_map

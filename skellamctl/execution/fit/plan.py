@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass, field
 
-from skellamctl.data.image import Window
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.observing import observe
 from skellamctl.methods.interface import Fitted, Patch
 from skellamctl.methods.registry import Method
+from skellamctl.model.image import Window
 from skellamctl.noise import exposure
 from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.noise.model import NoiseModel

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Pixels, Window, whole
-from skellamctl.data.layout import Layout
 from skellamctl.execution.input.flaws import Flaws
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Pixels, Window, whole
+from skellamctl.model.layout import Layout
 from skellamctl.runtime.tiling import Footprint, extent_of, tile_size, windows
 
 PASS_PIXELS = 2**21  # In each window of a plain pass over an image.

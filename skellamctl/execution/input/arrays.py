@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.image import Pixels, Window
+from skellamctl.model.image import Pixels, Window
 
 
 def is_labelled(array: object) -> bool:

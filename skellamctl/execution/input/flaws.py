@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skellamctl.data.image import Window, whole
-from skellamctl.data.layout import Layout, smoothing_view
+from skellamctl.model.image import Window, whole
+from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.noise.flaws import markers, spikes
 from skellamctl.noise.flaws.markers import Markers
 from skellamctl.noise.model import NoiseModel

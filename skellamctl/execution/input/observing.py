@@ -8,11 +8,11 @@ import numpy as np
 
 from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import local_mean
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window, whole
-from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.input.flaws import PILOT_LEVELS
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Window, whole
+from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.model import NoiseModel
 from skellamctl.noise.mosaic import sites
 from skellamctl.noise.observation import Level, Observation

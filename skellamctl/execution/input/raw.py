@@ -6,11 +6,11 @@ from functools import reduce
 
 import numpy as np
 
-from skellamctl.data.image import Window
-from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.config import Config
 from skellamctl.execution.input.acquisition import Acquisition, read_values
 from skellamctl.execution.input.observing import observe
+from skellamctl.model.image import Window
+from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.model import NoiseModel
 from skellamctl.statistics.regions import Raw
 

@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from skellamctl.data.image import Shape, Window
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.model.image import Shape, Window
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import extent_of
 

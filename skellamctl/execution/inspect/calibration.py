@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skellamctl.data.detector import FIELDS, DetectorOptions, SensorMaps
-from skellamctl.data.errors import SkellamError
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.inspect import sensor
 from skellamctl.execution.inspect.measuring import Channel, parts
+from skellamctl.model.detector import FIELDS, DetectorOptions, SensorMaps
+from skellamctl.model.errors import SkellamError
 from skellamctl.noise.measuring import fitting, readings
 from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.noise.model import per_channel

@@ -6,10 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.data.detector import DetectorOptions
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window
-from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.config import Config
 from skellamctl.execution.fit.axes import smoothing_choices
 from skellamctl.execution.input import sampling
@@ -18,6 +14,10 @@ from skellamctl.execution.input.flaws import Flaws
 from skellamctl.execution.inspect import sensor, striping
 from skellamctl.execution.inspect.measuring import Channel, measure_channels
 from skellamctl.methods.registry import find_method
+from skellamctl.model.detector import DetectorOptions
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Window
+from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.flaws.clipping import value_of_zeros
 from skellamctl.noise.flaws.markers import Markers, find_markers
 from skellamctl.noise.flaws.spikes import count_lone_spikes

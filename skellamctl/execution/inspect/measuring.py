@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from skellamctl.core.haar import local_mean
-from skellamctl.data.detector import DetectorOptions
-from skellamctl.data.image import Window
-from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition, read_values
+from skellamctl.model.detector import DetectorOptions
+from skellamctl.model.image import Window
+from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.measuring import fitting, readings
 from skellamctl.noise.measuring.fitting import FIELD_KNOTS, Knowns, NoiseFit
 from skellamctl.noise.measuring.readings import Evidence, Patch

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.data.detector import DetectorOptions, SensorMaps
-from skellamctl.data.image import Shape, Window
-from skellamctl.data.layout import Layout, smoothing_view
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
+from skellamctl.model.detector import DetectorOptions, SensorMaps
+from skellamctl.model.image import Shape, Window
+from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.noise.flaws import pixels
 from skellamctl.noise.model import NoiseModel
 from skellamctl.runtime.tiling import windows

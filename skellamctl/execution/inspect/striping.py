@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window
-from skellamctl.data.layout import smoothing_view
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition, Overlay, pass_windows
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Window
+from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.flaws import stripes
 from skellamctl.noise.model import NoiseModel
 

@@ -14,13 +14,13 @@ from typing import Any, BinaryIO
 import nibabel
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Pixels, load, mapped
-from skellamctl.data.record import Record
 from skellamctl.io import families, units
 from skellamctl.io.raw import TRUNCATED, RawArray
 from skellamctl.io.request import Request
 from skellamctl.io.zipping import zipping
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Pixels, load, mapped
+from skellamctl.model.record import Record
 
 _AXES = "XYZTCAB"
 _MARK = b"skellamctl "  # Opens the comment extension that holds the record.

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, load
 from skellamctl.io.raw import RawArray
 from skellamctl.io.request import Request
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, load
 
 
 def read(path: Path, request: Request) -> list[Image]:

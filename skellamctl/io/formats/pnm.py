@@ -8,11 +8,11 @@ from pathlib import Path
 import netpbmfile
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
 from skellamctl.io.formats.picture import single_plane
 from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
 
 _HEADER = re.compile(rb"\s*P[1-7]\s+[#\dA-Z]")
 _TRAILER = re.compile(rb"(?:\s*#[ -~]*+)*+[\s\0\x1a]*")  # Comments and padding.

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import ptufile
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Window, load
 from skellamctl.io import coordinates, units
 from skellamctl.io.coordinates import Line
 from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Window, load
 
 _DECODED = "TYXCE"  # The library's order.
 _RECORD_BYTES = 4

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
 from skellamctl.io import coordinates
 from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
 
 _ORDER = "TZECYXS"
 _SETTINGS = {"the microscope's settings": ""}

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from skellamctl import io
-from skellamctl.data.errors import SkellamError, first_line, missing_extra
-from skellamctl.data.image import Image, load
-from skellamctl.data.layout import Layout
-from skellamctl.data.regions import Regions, from_labels
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError, first_line, missing_extra
+from skellamctl.model.image import Image, load
+from skellamctl.model.layout import Layout
+from skellamctl.model.regions import Regions, from_labels
 
 _SHAPES = {".reg": "ds9", ".ds9": "ds9", ".roi": "imagej", ".zip": "imagej"}
 _NAMES = {"ds9": "DS9 regions", "imagej": "ImageJ ROIs"}

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import regions
 
-from skellamctl.data.errors import SkellamError, first_line
-from skellamctl.data.layout import Layout
-from skellamctl.data.regions import Region, Regions
 from skellamctl.io.regions.shapes import rasterised, without_area
+from skellamctl.model.errors import SkellamError, first_line
+from skellamctl.model.layout import Layout
+from skellamctl.model.regions import Region, Regions
 
 _ADVICE = "save circles, ellipses, boxes, polygons or annuli, in image or sky coordinates"
 

@@ -12,9 +12,9 @@ import numpy as np
 from roifile import ROI_TYPE, ImagejRoi
 from skimage.measure import points_in_poly
 
-from skellamctl.data.layout import Layout
-from skellamctl.data.regions import Region, Regions
 from skellamctl.io.regions.shapes import rasterised, without_area
+from skellamctl.model.layout import Layout
+from skellamctl.model.regions import Region, Regions
 
 _POLYGONS = ROI_TYPE.POLYGON, ROI_TYPE.FREEHAND, ROI_TYPE.TRACED
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skellamctl.data.layout import Layout
-from skellamctl.data.regions import Region
+from skellamctl.model.layout import Layout
+from skellamctl.model.regions import Region
 
 Span = tuple[float, float]
 Contains = Callable[[np.ndarray, np.ndarray], np.ndarray]  # Of rows and columns, from 0.

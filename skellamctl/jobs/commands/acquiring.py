@@ -3,16 +3,16 @@
 from dataclasses import replace
 from pathlib import Path
 
-from skellamctl.data.detector import DetectorOptions
-from skellamctl.data.image import Image, Window
-from skellamctl.data.record import Record
-from skellamctl.data.view import View
 from skellamctl.execution.config import Config
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.io import calibration_file, world
 from skellamctl.io.request import split_hdu
 from skellamctl.jobs import loading
 from skellamctl.jobs.execution.job import prefix_errors
+from skellamctl.model.detector import DetectorOptions
+from skellamctl.model.image import Image, Window
+from skellamctl.model.record import Record
+from skellamctl.model.view import View
 
 DERIVED = ("_denoised", "_uncertainty", "_significance")  # Passed over in folders of raw files.
 

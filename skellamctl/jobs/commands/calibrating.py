@@ -5,9 +5,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from skellamctl.data.detector import FIELDS
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.view import View
 from skellamctl.execution.describe.views import noise_lines
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.execution.inspect.calibration import calibrate_detector
@@ -21,6 +18,9 @@ from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery
 from skellamctl.jobs.paths.guard import Guard
 from skellamctl.jobs.paths.naming import Destination, Target
+from skellamctl.model.detector import FIELDS
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.view import View
 
 
 def _calibrate(

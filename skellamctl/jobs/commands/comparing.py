@@ -8,9 +8,6 @@ from statistics import fmean
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.layout import Layout
-from skellamctl.data.view import View
 from skellamctl.execution.config import Config
 from skellamctl.execution.describe.views import middle
 from skellamctl.execution.estimation import Estimation
@@ -29,6 +26,9 @@ from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery
 from skellamctl.jobs.paths.discovery import Source
 from skellamctl.jobs.paths.guard import Guard
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.layout import Layout
+from skellamctl.model.view import View
 from skellamctl.noise.model import NoiseModel
 
 Method = Config | OwnMethod

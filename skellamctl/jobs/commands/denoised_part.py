@@ -10,9 +10,6 @@ from typing import Any
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.data.image import Image, Mapped, Pending, Pixels, Sink, whole
-from skellamctl.data.record import Record
-from skellamctl.data.view import Account, View
 from skellamctl.execution.config import Config
 from skellamctl.execution.describe.steps import steps
 from skellamctl.execution.estimation import Estimation
@@ -24,6 +21,9 @@ from skellamctl.jobs.execution.job import Resources, Result
 from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths.naming import Target
 from skellamctl.jobs.stacking import Layer
+from skellamctl.model.image import Image, Mapped, Pending, Pixels, Sink, whole
+from skellamctl.model.record import Record
+from skellamctl.model.view import Account, View
 from skellamctl.noise.mosaic import pattern_from
 from skellamctl.runtime.tiling import extent_of
 

@@ -6,9 +6,6 @@ from functools import partial
 from pathlib import Path
 
 from skellamctl import __version__
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
-from skellamctl.data.series import Series
 from skellamctl.execution.estimation import Estimation
 from skellamctl.jobs import loading
 from skellamctl.jobs.commands import acquiring
@@ -22,6 +19,9 @@ from skellamctl.jobs.paths.naming import Destination, Target
 from skellamctl.jobs.provenance import provenance_of
 from skellamctl.jobs.stacking import Layer, Stack, find_series
 from skellamctl.methods.registry import find_method
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
+from skellamctl.model.series import Series
 
 
 def _read_back(target: Target, reading: Reading, memory: int) -> list[Image]:

@@ -6,9 +6,6 @@ from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
-from skellamctl.data.series import Series
 from skellamctl.execution.config import Config
 from skellamctl.execution.measuring import Spectrum, measure_regions
 from skellamctl.io import regions as region_files
@@ -22,6 +19,9 @@ from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery
 from skellamctl.jobs.paths.guard import Guard
 from skellamctl.jobs.stacking import find_series
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
+from skellamctl.model.series import Series
 
 
 @dataclass(frozen=True)

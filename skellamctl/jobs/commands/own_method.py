@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError, first_line
+from skellamctl.model.errors import SkellamError, first_line
 
 
 def _blame(path: Path, error: BaseException) -> str:

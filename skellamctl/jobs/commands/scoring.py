@@ -7,10 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from skellamctl.data.crop import Crop, Cropped
-from skellamctl.data.detector import DetectorOptions
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
 from skellamctl.execution.describe.views import middle, planes
 from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.scoring import Scaled, check_shapes, range_of, score_images
@@ -23,6 +19,10 @@ from skellamctl.jobs.execution.job import Job, Resources, Result, Run, prefix_er
 from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery
 from skellamctl.jobs.paths.guard import Guard
+from skellamctl.model.crop import Crop, Cropped
+from skellamctl.model.detector import DetectorOptions
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
 
 _MOST_BESIDE = 16  # Estimates that a page shows side by side.
 

@@ -12,10 +12,6 @@ from typing import Any
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.data.detector import FIELDS
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
-from skellamctl.data.record import Record
 from skellamctl.execution.simulation import Dose, Simulation
 from skellamctl.execution.thinning import Thinning
 from skellamctl.io import encoding, families
@@ -28,6 +24,10 @@ from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import discovery, naming
 from skellamctl.jobs.paths.guard import Guard
 from skellamctl.jobs.paths.naming import Destination, Target
+from skellamctl.model.detector import FIELDS
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
+from skellamctl.model.record import Record
 from skellamctl.noise.model import NoiseModel
 
 

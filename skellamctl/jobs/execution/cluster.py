@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from skellamctl.data.errors import SkellamError, first_line, missing_extra
 from skellamctl.io import families
 from skellamctl.jobs.execution.job import Job, Outcomes, Resources, Result, Run, run_alone
+from skellamctl.model.errors import SkellamError, first_line, missing_extra
 from skellamctl.runtime.memory import default_memory, worker_memory
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from skellamctl.data.errors import SkellamError, first_line
 from skellamctl.jobs.paths.naming import Target
+from skellamctl.model.errors import SkellamError, first_line
 from skellamctl.runtime.memory import default_memory
 from skellamctl.runtime.threads import thread_limit
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from skellamctl import io
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.record import KINDS, Record
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.record import KINDS, Record
 from skellamctl.runtime.memory import default_memory
 
 # How a CSV, a JSON and an HTML report begin.

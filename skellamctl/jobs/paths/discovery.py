@@ -11,9 +11,9 @@ from functools import cache
 from pathlib import Path
 
 from skellamctl import io
-from skellamctl.data.errors import SkellamError
 from skellamctl.io import families
 from skellamctl.jobs.paths import places
+from skellamctl.model.errors import SkellamError
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,13 @@ from functools import cache
 from pathlib import Path
 
 from skellamctl import io
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.record import KINDS, MAPS, Record
 from skellamctl.io import families
 from skellamctl.jobs.loading import Reading
 from skellamctl.jobs.paths import contents, places
 from skellamctl.jobs.paths.discovery import Inputs, is_folder
 from skellamctl.jobs.paths.naming import Destination, Target
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.record import KINDS, MAPS, Record
 
 _COMPANION = "companion file"
 _ROLES = {**{kind: f"{kind} map" for kind in MAPS}, "calibration": "calibration"}

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from skellamctl import io
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.record import Provenance
 from skellamctl.io import families
 from skellamctl.io.families import Format
 from skellamctl.jobs.paths import places
 from skellamctl.jobs.paths.discovery import Inputs, Source, is_folder, is_single_file
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.record import Provenance
 
 
 @dataclass(frozen=True)

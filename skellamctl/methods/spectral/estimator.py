@@ -12,12 +12,12 @@ from functools import partial
 import numpy as np
 
 from skellamctl.core.correlation import Correlation
-from skellamctl.data.image import Shape, Window
 from skellamctl.methods.cube import Cube, Rates
 from skellamctl.methods.interface import Estimate, Estimator
 from skellamctl.methods.spectral.basis import Basis
 from skellamctl.methods.spectral.shares import Shares, Votes
 from skellamctl.methods.spectral.survey import Levels
+from skellamctl.model.image import Shape, Window
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import checked, discoveries

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from skellamctl.core.risk import PROBE_SHARE, probe
-from skellamctl.data.image import Shape, Window
 from skellamctl.methods.cube import Cube
 from skellamctl.methods.interface import Fit, Fitted, Patch, Settings, Streaming
 from skellamctl.methods.spectral.basis import MOST_COMPONENTS, find_basis
 from skellamctl.methods.spectral.estimator import CubeEstimator, Interleaved, Projection
 from skellamctl.methods.spectral.shares import fit_shares
 from skellamctl.methods.spectral.survey import Survey, survey
+from skellamctl.model.image import Shape, Window
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint, windows
 from skellamctl.runtime.workspace import Workspace

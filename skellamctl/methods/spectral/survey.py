@@ -9,8 +9,8 @@ import numpy as np
 
 from skellamctl.core.binning import halved
 from skellamctl.core.correlation import Correlation
-from skellamctl.data.image import Window
 from skellamctl.methods.cube import PIECE_GRID, Cube
+from skellamctl.model.image import Window
 from skellamctl.noise.observation import Observation
 
 _SURVEY_VOXELS = 2**21  # Enough cells to tell a component from noise, and quick to decompose.

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.data.image import Shape
 from skellamctl.methods.interface import Estimate, Estimator, Settings
 from skellamctl.methods.time.photons import Photons, keep_total
+from skellamctl.model.image import Shape
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import Footprint
 from skellamctl.runtime.workspace import Workspace

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from skellamctl.data.image import Image
 from skellamctl.io.formats.camera import dng, makers
 from skellamctl.io.formats.camera.writing import write
 from skellamctl.io.request import Request
+from skellamctl.model.image import Image
 
 __all__ = ["kept", "read", "write"]
 

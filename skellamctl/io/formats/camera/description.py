@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.model.errors import SkellamError
 
 Tag = tuple[int, int, Any]  # TIFF's type, count and value.
 BYTE, TEXT, SHORT, LONG, RATIONAL, SIGNED_RATIONAL = 1, 2, 3, 4, 5, 10

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
-from skellamctl.data.record import Record
 from skellamctl.io.formats.camera import description as tags
 from skellamctl.io.formats.camera.description import Description, Tag
 from skellamctl.io.formats.tiff import damage, exif
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
+from skellamctl.model.record import Record
 
 _LINEARISATION = 50712
 _SUB_TILES, _INTERLEAVING = 50974, (50975, 52547)  # Of rows, and of columns.

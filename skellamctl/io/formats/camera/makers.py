@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.image import Image
 from skellamctl.io.formats.camera import description as tags
 from skellamctl.io.formats.camera.description import Description, Tag, rationals
 from skellamctl.io.formats.tiff import exif
 from skellamctl.io.request import Request
+from skellamctl.model.image import Image
 
 _ORIENTATIONS = {3: 3, 5: 8, 6: 6}  # LibRaw's flips, as EXIF's.
 _DAYLIGHT = 21  # D65, for which LibRaw's matrices are.

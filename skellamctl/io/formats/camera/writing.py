@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
-from skellamctl.data.record import Record
 from skellamctl.io.formats.camera import description as tags
 from skellamctl.io.formats.camera.description import Description, Tag, rationals
 from skellamctl.io.formats.tiff import exif
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
+from skellamctl.model.record import Record
 
 _TOP = 2**16 - 1
 _LEVEL_PRECISION = 256

@@ -7,9 +7,9 @@ from pydicom import uid
 from pydicom.encaps import generate_fragments
 from pydicom.pixels.utils import get_expected_length
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.formats.dicom.meaning import PIXEL_DATA
 from skellamctl.io.raw import TRUNCATED
+from skellamctl.model.errors import SkellamError
 
 _BEST_RLE_RATIO = 64
 # The markers that start a frame's header: JPEG's kinds of coding, and JPEG-LS.

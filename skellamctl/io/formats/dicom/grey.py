@@ -12,10 +12,10 @@ import numpy as np
 from pydicom import uid
 from pydicom.valuerep import format_number_as_ds
 
-from skellamctl.data.record import Record
 from skellamctl.io import rounding
 from skellamctl.io.formats.dicom import meaning
 from skellamctl.io.formats.dicom.meaning import PIXEL_DATA
+from skellamctl.model.record import Record
 
 # By the names of their storage classes: images whose standard allows no slope but 1,
 _UNSCALED = re.compile("X-Ray|XA |XRF|Breast|Ultrasound|Multi-frame|Parametric|Dose|VL |Ophthalmic")

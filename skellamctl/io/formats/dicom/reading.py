@@ -11,11 +11,11 @@ import numpy as np
 import pydicom
 from pydicom import uid
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import LOSSY, Image
-from skellamctl.data.record import Record
 from skellamctl.io.formats.dicom import checking, frames, meaning
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import LOSSY, Image
+from skellamctl.model.record import Record
 
 GROUP, CREATOR = 0x0099, "skellamctl"  # The private block that holds the record.
 _SYNTAXES = {  # By whether value types are implicit, and whether it is little-endian.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pydicom
 
-from skellamctl.data.series import Series
+from skellamctl.model.series import Series
 
 # Images that differ in any of these are not planes of one image.
 _SHARED = (

@@ -12,12 +12,12 @@ import numpy as np
 import pydicom
 from pydicom import uid
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
-from skellamctl.data.record import Record
 from skellamctl.io.formats.dicom import frames, grey, meaning
 from skellamctl.io.formats.dicom.meaning import PIXEL_DATA
 from skellamctl.io.formats.dicom.reading import CREATOR, GROUP
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
+from skellamctl.model.record import Record
 
 # They describe the pixels that are being replaced.
 _STALE = (

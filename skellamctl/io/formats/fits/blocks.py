@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 from astropy.io import fits
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.raw import TRUNCATED
+from skellamctl.model.errors import SkellamError
 
 BLOCK = 2880
 TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}

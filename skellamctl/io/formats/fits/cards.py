@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from skellamctl.data import axis_names
-from skellamctl.data.image import Image
 from skellamctl.io import coordinates, units
 from skellamctl.io.coordinates import Line, Places
+from skellamctl.model import axis_names
+from skellamctl.model.image import Image
 
 RECORD = "SKELLAM"
 _AXES = "SKELAXES"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.formats.fits.cards import RECORD, contents
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
 
 # Where pipelines say what an extension is: most in its name, then ESO, Rubin and NOIRLab.
 _LABELS = ("EXTNAME", "HDUCLAS2", "EXTTYPE", "PRODTYPE")

@@ -6,7 +6,7 @@ from typing import Any
 
 from astropy.io import fits
 
-from skellamctl.data.image import Image
+from skellamctl.model.image import Image
 
 _REFERENCE = re.compile(r"(?:CRPIX|CTYPE|CRVAL|CDELT|CD|PC)\d+(?:_\d+)?([A-Z]?)")
 _SECTIONS = ("DATASEC", "BIASSEC", "TRIMSEC", "CCDSEC", "DETSEC", "AMPSEC")

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.io import fits
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.events import EnergyBand
-from skellamctl.data.image import Image
 from skellamctl.io import coordinates
 from skellamctl.io.formats.fits import cards, grids, maps
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.events import EnergyBand
+from skellamctl.model.image import Image
 
 _ENERGY_COLUMNS = ("ENERGY", "PI", "PHA")
 # They describe the table and its columns, and would be false of an image.

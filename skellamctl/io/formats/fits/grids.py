@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.model.errors import SkellamError
 
 # The pixel chosen is the finest that this share of the events share with another: an even field
 # then has about 0.3 photons a pixel, and a field of sources is resolved where the photons are.

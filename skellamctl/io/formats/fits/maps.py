@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.formats.fits import blocks, choosing, grids
 from skellamctl.io.request import Request, split_hdu
+from skellamctl.model.errors import SkellamError
 
 _SKY_CARDS = re.compile(
     r"(C(TYPE|UNIT|RPIX|RVAL|DELT)|PC|PV|[AB]P?_).*|LONPOLE|LATPOLE|RADESYS|EQUINOX"

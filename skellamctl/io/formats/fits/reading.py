@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from skellamctl.data.image import Image, Mapped, Pixels, Window, mapped
-from skellamctl.data.record import Record
 from skellamctl.io import coordinates
 from skellamctl.io.formats.fits import blocks, cards, choosing, events
 from skellamctl.io.raw import RawArray
 from skellamctl.io.request import Request
+from skellamctl.model.image import Image, Mapped, Pixels, Window, mapped
+from skellamctl.model.record import Record
 
 
 def _physical(scale: float, zero: float, blank: int | None, stored: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from skellamctl.data.image import Image
 from skellamctl.io.formats.fits import blocks
+from skellamctl.model.image import Image
 
 _UNUSABLE = ValueError, KeyError, MemoryError  # wcslib's errors are of these kinds.
 

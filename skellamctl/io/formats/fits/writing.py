@@ -9,11 +9,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from astropy.io import fits
 
-from skellamctl.data.image import Image, Mapped, Pending
 from skellamctl.io import coordinates
 from skellamctl.io.formats.fits import blocks, cards, choosing, cropping
 from skellamctl.io.raw import RawArray
 from skellamctl.io.zipping import zipping
+from skellamctl.model.image import Image, Mapped, Pending
 
 
 def _less(zero: int, values: np.ndarray) -> np.ndarray:

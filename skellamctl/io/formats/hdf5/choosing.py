@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import h5py
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.formats.hdf5 import files, viewer
+from skellamctl.model.errors import SkellamError
 
 _ANCILLARY = re.compile(
     "mask|flat|dark|white|error|variance|weight|uncert|exposure|background|model|respons|resid|psf",

@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from skellamctl.data.image import Window
+from skellamctl.model.image import Window
 
 RECORD = "skellamctl"  # Of the array.
 AXES = "skellamctl_axes"  # Of the array, where they are not what the file's own names say.

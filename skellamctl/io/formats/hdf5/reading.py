@@ -10,13 +10,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Pixels, Shape, Window, load
-from skellamctl.data.record import Record
 from skellamctl.io import coordinates, packing, units
 from skellamctl.io.formats.hdf5 import choosing, files, masks, viewer
 from skellamctl.io.request import Request
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Pixels, Shape, Window, load
+from skellamctl.model.record import Record
 
 
 @dataclass(frozen=True)

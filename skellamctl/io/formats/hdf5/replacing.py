@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.formats.hdf5 import files
+from skellamctl.model.errors import SkellamError
 
 _SCALES = ("DIMENSION_LIST", "REFERENCE_LIST")  # HDF5 keeps these itself.
 

@@ -11,11 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from skellamctl.data.axis_names import NAMES
-from skellamctl.data.image import Image, Pending, whole
 from skellamctl.io import coordinates, packing, pyramid
 from skellamctl.io.formats.hdf5 import files, replacing, viewer
 from skellamctl.io.formats.hdf5.reading import own_axes
+from skellamctl.model.axis_names import NAMES
+from skellamctl.model.image import Image, Pending, whole
 
 _ERROR_POINTERS = ("uncertainties", "uncertainty")  # Attributes that name an array's errors.
 # They describe the stored values that are being replaced, or are made again.

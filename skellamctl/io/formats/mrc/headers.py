@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.raw import TRUNCATED
+from skellamctl.model.errors import SkellamError
 
 SIZE = HEADER_DTYPE.itemsize
 MARK = b"skellamctl "  # Starts each label that holds a part of the record.

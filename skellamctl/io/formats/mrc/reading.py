@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from mrcfile import utils
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Pixels, Window, default_axes, load
-from skellamctl.data.record import Record
 from skellamctl.io.formats.mrc import headers
 from skellamctl.io.raw import RawArray
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Pixels, Window, default_axes, load
+from skellamctl.model.record import Record
 
 _BYTE = np.dtype(np.uint8)
 _NIBBLE_MODE = 101

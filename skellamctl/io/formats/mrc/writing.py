@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from mrcfile import utils
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Pending
 from skellamctl.io import units
 from skellamctl.io.formats.mrc import headers
 from skellamctl.io.raw import RawArray
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Pending
 
 _LABEL_LENGTH, _LABELS = 80, 10
 _IMAGES, _VOLUME, _VOLUMES = 0, 1, 401  # Space groups.

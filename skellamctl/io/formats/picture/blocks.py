@@ -4,8 +4,8 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.raw import TRUNCATED
+from skellamctl.model.errors import SkellamError
 
 KEY = "skellamctl"  # Marks the text that holds the record.
 Chunk = tuple[bytes, bytes]  # Kind and content.

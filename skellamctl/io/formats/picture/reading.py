@@ -11,14 +11,14 @@ import PIL.Image
 from PIL import BmpImagePlugin, GifImagePlugin, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 from PIL.ImageFile import ImageFile
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import LOSSY, Image, full_value
-from skellamctl.data.record import Record
 from skellamctl.io import palette
 from skellamctl.io.formats.picture import blocks
 from skellamctl.io.formats.picture.blocks import KEY, Chunk
 from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import LOSSY, Image, full_value
+from skellamctl.model.record import Record
 
 _GAMMA = "it is gamma-encoded, so its values are not linear counts; prefer the raw file"
 _ORIENTATION = 0x0112

@@ -10,10 +10,10 @@ import imagecodecs
 import numpy as np
 import PIL.Image
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
 from skellamctl.io.formats.picture import blocks
 from skellamctl.io.formats.picture.blocks import KEY, Chunk
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
 
 _ORIENTATION = 0x0112
 _EXIF_MARK = b"Exif\0\0"

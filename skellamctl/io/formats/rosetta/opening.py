@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.families import UNKNOWN
 from skellamctl.io.raw import TRUNCATED
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
 
 Signal = dict[str, Any]
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Window, full_value
-from skellamctl.data.record import Record, parse_versioned
 from skellamctl.io import coordinates, units
 from skellamctl.io.formats.rosetta import opening
 from skellamctl.io.formats.rosetta.opening import Signal
 from skellamctl.io.request import Request
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Window, full_value
+from skellamctl.model.record import Record, parse_versioned
 
 OURS = "skellamctl"  # In the metadata: the record, and the image's own axes.
 _ENERGIES = ("eV", "keV", "meV", "1/cm", "cm^-1")

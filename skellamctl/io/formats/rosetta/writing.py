@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from skellamctl import __version__
-from skellamctl.data import axis_names
-from skellamctl.data.image import Image, Pending, Pixels, whole
 from skellamctl.io import coordinates
 from skellamctl.io.formats.rosetta.opening import Signal
 from skellamctl.io.formats.rosetta.reading import OURS, Source
 from skellamctl.io.raw import RawArray
+from skellamctl.model import axis_names
+from skellamctl.model.image import Image, Pending, Pixels, whole
 
 _BLOCK_PIXELS = 2**22
 _AXIS_KEYS = ("name", "units", "navigate", "is_binned", "offset", "scale", "axis")

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
 from skellamctl.io.formats.text import choosing
 from skellamctl.io.formats.text.table import Table, parse
 from skellamctl.io.request import Request
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
 
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})?")
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.formats.text.table import Table
+from skellamctl.model.errors import SkellamError
 
 _COUNTS = re.compile(
     r"(counts?|cts|photons?|intensity|signal|flux)\b(?!.*(err|sigma|unc))", re.IGNORECASE

@@ -9,7 +9,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.model.errors import SkellamError
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(

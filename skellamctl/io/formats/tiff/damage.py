@@ -7,8 +7,8 @@ from typing import Any
 
 import tifffile
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.raw import TRUNCATED
+from skellamctl.model.errors import SkellamError
 
 _CUT = "the file ends before its pages and tags do; it is truncated, so copy or export it again"
 _TYPE_BYTES = {kind: struct.calcsize(f"<{f}") for kind, f in tifffile.TIFF.DATA_FORMATS.items()}

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from skellamctl.data.image import Colour, Image, mapped
 from skellamctl.io import units
+from skellamctl.model.image import Colour, Image, mapped
 
 _COUNTED_BY_WRITER = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order")
 _FUNCTION = ("cf", "c0", "c1", "c2", "c3", "c4", "zeroclip")

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from skellamctl.data.image import Image
 from skellamctl.io import coordinates, units
 from skellamctl.io.units import Step
+from skellamctl.model.image import Image
 
 _ZEISS_SCREEN = 1024  # Pixels across.
 _GATAN_UNITS, _GATAN_STEPS = 65003, 65009  # Tags for X; those for Y and a third axis follow.

@@ -15,9 +15,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from skellamctl.data.image import Colour, Image
 from skellamctl.io import coordinates, units
 from skellamctl.io.coordinates import Line
+from skellamctl.model.image import Colour, Image
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}

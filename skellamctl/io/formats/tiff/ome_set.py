@@ -15,9 +15,9 @@ from xml.etree.ElementTree import Element
 
 import tifffile
 
-from skellamctl.data.errors import SkellamError
 from skellamctl.io.formats.tiff import damage
 from skellamctl.io.raw import TRUNCATED
+from skellamctl.model.errors import SkellamError
 
 _FILE_NAMES = "{*}Pixels/{*}TiffData/{*}UUID"
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Window, full_value, load, mapped
 from skellamctl.io import palette
 from skellamctl.io.formats.tiff import damage, imagej, microscopes, ome, ome_set, tags
 from skellamctl.io.raw import TRUNCATED, RawArray
 from skellamctl.io.request import Request
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Window, full_value, load, mapped
 
 
 def _parts(file: tifffile.TiffFile) -> Iterator[Any]:

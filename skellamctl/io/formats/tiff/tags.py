@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from skellamctl.data.image import LOSSY, Image
-from skellamctl.data.record import Record
 from skellamctl.io import packing
 from skellamctl.io.formats.tiff import exif
+from skellamctl.model.image import LOSSY, Image
+from skellamctl.model.record import Record
 
 Tag = tuple[int, Any, int, Any, bool]  # As ``TiffWriter.write`` takes it.
 

@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 import tifffile
 
-from skellamctl.data.image import Image, Pending
 from skellamctl.io import coordinates, units
 from skellamctl.io.formats.tiff import exif, imagej, ome, tags
 from skellamctl.io.raw import RawArray
+from skellamctl.model.image import Image, Pending
 
 Flavour = Literal["imagej", "ome", "plain"]
 _BIG = 2**32 - 2**26

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Window
 
 _BLOSC_HEADER = 16
 _CHUNK = re.compile(r"(c\.)?\d+(\.\d+)*")

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Colour, Image
 from skellamctl.io import coordinates, units
 from skellamctl.io.coordinates import Line
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Colour, Image
 
 _VERSIONS = ("0.1", "0.2", "0.3", "0.4", "0.5")
 _ORDER = "TCZYX"

@@ -7,14 +7,14 @@ from typing import Any
 
 import zarr
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, load
-from skellamctl.data.record import Record, parse_versioned
 from skellamctl.io import coordinates, packing
 from skellamctl.io.formats.zarr import arrays, labelled, ome, sets
 from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Source, ome_part
 from skellamctl.io.request import Request
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, load
+from skellamctl.model.record import Record, parse_versioned
 
 _UNDERSTOOD = ("multiscales", "omero", "ome", labelled.DIMENSIONS, LAYOUT, *packing.KEYS)
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import zarr
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image
 from skellamctl.io.formats.zarr.source import ome_part
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image
 
 SERIES = "bioformats2raw.layout"
 _METADATA = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata")

@@ -11,12 +11,12 @@ from typing import Any
 
 import zarr
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Image, Pending, whole
 from skellamctl.io import coordinates, packing, pyramid
 from skellamctl.io.formats.zarr import arrays, labelled, ome, sets
 from skellamctl.io.formats.zarr.source import LAYOUT, RECORD, Level, Shape, Source, ome_part
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Image, Pending, whole
 
 _LARGEST_CHUNK, _LARGEST_SHARD = 2**23, 2**26  # Pixels. Each is written in one piece.
 _NESTED = {"name": "v2", "separator": "/"}  # OME-Zarr's names for chunks.

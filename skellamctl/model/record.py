@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, fields
 from typing import Any
 
-from skellamctl.data.errors import SkellamError, check_number
+from skellamctl.model.errors import SkellamError, check_number
 
 SCHEMA = 3
 DIGEST_LENGTH = 12  # Hexadecimal digits: few, as the record shares MRC's ten labels.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.data import axis_names
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Shape, Window, default_axes, whole
+from skellamctl.model import axis_names
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Shape, Window, default_axes, whole
 
 STACK_AXES = "ZTQ"
 _SMOOTHABLE = STACK_AXES + "YX"

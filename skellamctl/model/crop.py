@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window, whole
-from skellamctl.data.layout import Layout
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Window, whole
+from skellamctl.model.layout import Layout
 
 Range = tuple[int, int | None]  # From 0, and without the end; None for the image's own end.
 _PATTERN = "give Y0:Y1,X0:X1, such as 0:256,100:356"

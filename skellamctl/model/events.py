@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from skellamctl.data.errors import SkellamError, check_number
+from skellamctl.model.errors import SkellamError, check_number
 
 MOST_CHANNELS = 4096
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.image import Window
-from skellamctl.data.layout import Layout
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.image import Window
+from skellamctl.model.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)

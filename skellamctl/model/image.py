@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skellamctl.data.record import Record
+from skellamctl.model.record import Record
 
 Shape = tuple[int, ...]
 Window = tuple[slice, ...]

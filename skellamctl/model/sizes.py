@@ -2,7 +2,7 @@
 
 import re
 
-from skellamctl.data.errors import SkellamError
+from skellamctl.model.errors import SkellamError
 
 
 def parse_size(size: str | int) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skellamctl.data.errors import SkellamError
-from skellamctl.data.record import PerChannel
+from skellamctl.model.errors import SkellamError
+from skellamctl.model.record import PerChannel
 
 FIELDS = ("gain", "offset", "read_noise")
 
