@@ -114,7 +114,7 @@ def test_knows_its_own_error(method, coins):
 
 def test_an_estimate_that_moves_against_its_data_still_has_an_error(rng):
     counts = rng.poisson(14, (512, 512)).astype(np.float32)
-    removed = risk.probe(counts)
+    removed = risk.perturbation(counts)
     estimate, disturbed = (14 - 0.2 * (z - 14) for z in (counts, counts - removed))
     found = risk.image_risk(counts, estimate, removed, disturbed).error
     assert found == pytest.approx(((estimate - 14) ** 2).sum(), rel=0.25)

@@ -9,7 +9,7 @@ from skellamctl import SkellamError, denoise
 from skellamctl.methods.channels import sharing
 from skellamctl.methods.interface import Estimate, Fitted, Patch, Settings
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 
@@ -55,7 +55,7 @@ def blurred(seen, _):
 
 def with_a_blur(seen):
     """The strategy round a plain estimator: the last channel alone and shared, and the fit."""
-    plain = Fitted(blurred, Footprint.uniform(2, 8), None, 0)
+    plain = Fitted(blurred, ReceptiveField.uniform(2, 8), None, 0)
     settings = Settings(seen.counts.shape, axes="CYX")
     fitted = sharing.fit(lambda *_: plain, [Patch(seen, seen.counts)], settings)
     last = Observation(seen.counts[-1], None if seen.weight is None else seen.weight[-1])
@@ -81,7 +81,9 @@ def test_a_tile_gives_the_whole_images_result(other, shape, rng):
     strip = np.tile(shape[:32], 5)
     counts = rng.poisson([other * strip, strip]).astype("f4")
     _, whole, fitted = with_a_blur(Observation(counts))
-    tile = fitted.apply(Observation(counts[..., : 100 + fitted.footprint.reach[2]]), Workspace())
+    tile = fitted.apply(
+        Observation(counts[..., : 100 + fitted.receptive_field.halo[2]]), Workspace()
+    )
     np.testing.assert_allclose(tile.rate[1, :, :100], whole[:, :100], atol=1e-4)
 
 

@@ -93,7 +93,7 @@ def test_equivalent_counts_are_poisson_in_mean_and_variance(rng):
     background, variance = rng.gamma(1, 2, shape), np.where(rng.random(shape) < 0.1, 20, 0.5)
     counts = rng.poisson(weight * rate + background) + rng.normal(0, np.sqrt(variance))
     image = Counts.of(
-        Observation(counts.astype("f4"), weight, variance, background, typical_floor=4)
+        Observation(counts.astype("f4"), weight, variance, background, typical_pedestal=4)
     )
     mean = image.exposure * (rate + 4)
     for part in (weight < 1, variance > 1, background > 4):

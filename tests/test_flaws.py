@@ -203,7 +203,7 @@ def test_a_movie_shows_its_noisy_pixels_and_no_flashes(rng):
     data = Acquisition(movie, Layout.of(movie.shape, "TYX"))
     fitted = Estimation.fit(data, Config("sh"), 10**9)
     excess = fitted.data.read_variance.pixels[0]
-    assert fitted.plan.detectors[0].variance(424) == pytest.approx(9 * 8 + 4**2, rel=0.08)
+    assert fitted.plan.models[0].variance(424) == pytest.approx(9 * 8 + 4**2, rel=0.08)
     assert np.median(excess[noisy]) == pytest.approx(30**2 - 4**2, rel=0.2)
     assert (excess[~noisy] > 0).mean() < 0.003 and excess[40, 40] == 0
 

@@ -31,7 +31,7 @@ from skellamctl.model.image import whole
 from skellamctl.model.layout import Layout
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime import cgroups, threads
-from skellamctl.runtime.tiling import Footprint, windows
+from skellamctl.runtime.tiling import ReceptiveField, windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
 
@@ -58,14 +58,16 @@ def check_tiles(counts, size, uncertainty=False, exposure=None, **options):
     at_once, tiled = np.empty((2, *counts.shape), np.float32)
     tiler.store(at_once)
     tiles = windows(whole(counts.shape), size)
-    assert any(tiler.footprint.around(tile, counts.shape) != whole(counts.shape) for tile in tiles)
+    assert any(
+        tiler.receptive_field.around(tile, counts.shape) != whole(counts.shape) for tile in tiles
+    )
     for tile in tiles:
         tiler.store(tiled, tile)
     assert_same(tiled, at_once)
     shape = tuple(counts.shape[axis] for axis in plan.along)
-    bounds = plan.method.widest_reach(Settings(shape, options.get("levels")))
-    own = next(iter(plan.fits.values())).footprint
-    assert all(r + g - 1 <= bound for r, g, bound in zip(own.reach, own.grid, bounds, strict=True))
+    bounds = plan.method.widest_halo(Settings(shape, options.get("levels")))
+    own = next(iter(plan.fits.values())).receptive_field
+    assert all(r + g - 1 <= bound for r, g, bound in zip(own.halo, own.grid, bounds, strict=True))
     return tiled, at_once
 
 
@@ -90,13 +92,13 @@ def test_tiles_in_the_dark(level, length):
 @pytest.mark.parametrize("method", ["auto", "context"])
 @pytest.mark.parametrize("shape", [(3000, 3000), (9000, 9000), (4, 3000, 3000), (4, 4100, 4100)])
 def test_no_fit_reaches_further_than_was_planned_for(method, shape, rng):
-    # The darker the image, the wider the reach; and a lattice is matched twice.
+    # The darker the image, the wider the halo; and a lattice is matched twice.
     *_, y, x = np.indices((4, 48, 48)[-len(shape) :])
     for light in (0.01 + 0 * x, 500 * (1.2 + np.cos(1.4 * x) * np.cos(y + 0.4 * x))):
         counts = rng.poisson(light).astype(np.float32)
-        own = METHODS[method].fit([Patch.of(Observation(counts))], Settings(shape)).footprint
-        bounds = METHODS[method].widest_reach(Settings(shape))
-        assert all(np.add(own.reach, own.grid) - 1 <= bounds)
+        own = METHODS[method].fit([Patch.of(Observation(counts))], Settings(shape)).receptive_field
+        bounds = METHODS[method].widest_halo(Settings(shape))
+        assert all(np.add(own.halo, own.grid) - 1 <= bounds)
 
 
 @pytest.mark.parametrize(
@@ -372,7 +374,7 @@ def test_planes_that_fit_are_not_cut_into_halos(shape, axes, chunks):
     sizes = []
     wide = Fitted(
         OnEvenCounts(lambda counts: sizes.append(counts.size) or counts),
-        Footprint.uniform(2, 283),
+        ReceptiveField.uniform(2, 283),
         3,
         40,
     )

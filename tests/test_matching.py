@@ -98,7 +98,7 @@ def test_the_sensitivity_follows_what_matching_changes(rng):
             through(refiners, Observation(counts)) for refiners in ((), (auto.matcher(1),))
         )
         true = ((counts - light) * (matched.rate - alone.rate)).sum()
-        gaps.append((matched.sensitivity - alone.sensitivity).sum() / true)
+        gaps.append((matched.divergence - alone.divergence).sum() / true)
     assert np.mean(gaps) == pytest.approx(1, abs=0.4)
 
 

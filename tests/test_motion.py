@@ -37,11 +37,11 @@ def test_a_small_shift_is_found_despite_a_flash(rng):
 
 
 def test_only_a_tear_is_distrusted():
-    link = motion.at_rest((40, 40))
-    link[1, :, 5:] = 6
-    trust = motion.untorn(link)[2]
+    displacement = motion.at_rest((40, 40))
+    displacement[1, :, 5:] = 6
+    trust = motion.untorn(displacement)[2]
     assert (trust[:, 4:6] < 0.05).all() and (np.delete(trust, [4, 5], 1) == 1).all()
-    assert (link[2] == 1).all()
+    assert (displacement[2] == 1).all()
 
 
 @given(st.integers(2, 60), st.integers(0, 99))

@@ -16,7 +16,7 @@ def observation(rng):
     weight = np.where(np.indices(SHAPE)[0] < 80, 1, 0.4).astype("f4")
     background, variance = rng.gamma(1, 3, SHAPE), np.where(rng.random(SHAPE) < 0.1, 30, 1.0)
     counts = rng.poisson(weight * RATE + background) + rng.normal(0, np.sqrt(variance))
-    return Observation(counts.astype("f4"), weight, variance, background, typical_floor=5.0)
+    return Observation(counts.astype("f4"), weight, variance, background, typical_pedestal=5.0)
 
 
 def test_the_model_gives_the_counts_mean_and_variance(observation):
@@ -26,9 +26,11 @@ def test_the_model_gives_the_counts_mean_and_variance(observation):
 
 
 def test_evened_counts_are_as_noisy_as_poisson_counts_everywhere(observation):
-    evened = observation.evened(Workspace())
+    exposure_corrected = observation.exposure_corrected(Workspace())
     for part in (observation.weight < 1, observation.read_variance > 1, observation.background > 6):
-        assert (evened[part].mean(), evened[part].var()) == pytest.approx((9, 9), rel=0.1)
+        assert (exposure_corrected[part].mean(), exposure_corrected[part].var()) == pytest.approx(
+            (9, 9), rel=0.1
+        )
 
 
 @pytest.mark.parametrize("method", ["auto", "context", "learned", "sh"])

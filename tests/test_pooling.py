@@ -47,7 +47,7 @@ def test_planes_may_differ_a_hundredfold_in_weight(axis, scene, rng):
     dim = np.arange(PLANES) % 3 == 1
     weight = (np.where(dim, 0.01, 1)[:, None, None] * np.ones_like(scene)).astype("f4")
     counts = rng.normal(rng.poisson(weight * scene), np.sqrt(2 * weight)).astype("f4")
-    seen = Observation(counts, weight, 2 * weight, typical_floor=2.0)
+    seen = Observation(counts, weight, 2 * weight, typical_pedestal=2.0)
     together, alone = pooled(seen, axis), apart(seen)
     for chosen in dim, ~dim:
         assert error(together[chosen], scene) < error(alone[chosen], scene) - 3

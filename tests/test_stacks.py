@@ -128,19 +128,19 @@ def test_volumes_are_pooled_in_time_whichever_axis_comes_first(rng):
 def test_tiles_of_blocks_equal_one_pass(fading, rng, monkeypatch):
     monkeypatch.setattr(blocks, "_VOXELS", 70 * 140 * 140)
     counts = rng.random((150, 290, 130), np.float32)
-    footprint = blocks.lattice(Settings(counts.shape), fading)
+    receptive_field = blocks.lattice(Settings(counts.shape), fading)
     run = blocks.InBlocks(
-        lambda seen, _: Estimate(seen.counts + seen.counts.max((0, 1))), footprint
+        lambda seen, _: Estimate(seen.counts + seen.counts.max((0, 1))), receptive_field
     )
     at_once = run(Observation(counts), Workspace()).rate
     np.testing.assert_allclose(at_once, counts + 1, atol=0.01)
-    cut = footprint.tiles(whole(counts.shape), footprint.grid)
+    cut = receptive_field.tiles(whole(counts.shape), receptive_field.grid)
     odd = [np.s_[0:3, 285:290, 0:130], np.s_[147:150, 100:171, 5:9], np.s_[40:90, 0:1, 0:130]]
     assert len(cut) > 3
     for tile in (*cut, *odd):
-        outer = footprint.around(tile, counts.shape)
-        assert tile in odd or counts[outer].size <= footprint.pixels_held(
-            footprint.grid, counts.shape
+        outer = receptive_field.around(tile, counts.shape)
+        assert tile in odd or counts[outer].size <= receptive_field.pixels_held(
+            receptive_field.grid, counts.shape
         )
         part = run(Observation(counts[outer]), Workspace()).rate
         np.testing.assert_array_equal(part[within(tile, outer)], at_once[tile])
@@ -155,7 +155,7 @@ def test_a_long_movie_fits_in_little_memory(shape, memory, rng):
     data = Acquisition(np.broadcast_to(np.uint16(1), shape), Layout.of(shape, "TYX"))
     plan = Plan(METHODS["auto"], (0, 1, 2), [], (), {(): fitted})
     tile = schedule(data, plan, memory, False, shape, None).tile
-    assert 18 * fitted.footprint.pixels_held(tile, shape) + fitted.bytes_per_block < memory
+    assert 18 * fitted.receptive_field.pixels_held(tile, shape) + fitted.bytes_per_block < memory
 
 
 @pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")

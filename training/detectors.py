@@ -17,7 +17,7 @@ class Example(NamedTuple):
 
     counts: np.ndarray
     exposure: np.ndarray
-    floor: np.ndarray
+    pedestal: np.ndarray
     scales: np.ndarray
     spectrum: np.ndarray
     rate: np.ndarray
@@ -66,29 +66,29 @@ def _as_measured(rng: Generator, reading: noise.Reading) -> tuple[Correlation, f
 
 
 def observe(rng: Generator, clean: np.ndarray) -> Example:
-    """Read noise and background come as the product passes them on: a floor under the rate."""
+    """Read noise and background come as the product passes them on: a pedestal under the rate."""
     typical, correlated = float(np.median(clean)), rng.random() < 0.3
     correlated &= typical > 0.15
     uneven = rng.random() < (0.12 if correlated else 0.11)
     exposure = _exposure(rng, clean, smooth=correlated) if uneven else np.ones_like(clean)
-    floor = min(typical, 100) * log_uniform(rng, 0.05, 12)
-    floor *= rng.random() < (0.55 if correlated else 0.17)
+    pedestal = min(typical, 100) * log_uniform(rng, 0.05, 12)
+    pedestal *= rng.random() < (0.55 if correlated else 0.17)
     emphasis = np.zeros_like(clean)
     if rng.random() < 0.35:
-        added, emphasis = scenes.faint_features(rng, clean, floor, 3.0 if correlated else 1.0)
+        added, emphasis = scenes.faint_features(rng, clean, pedestal, 3.0 if correlated else 1.0)
         clean, emphasis = clean + added, emphasis * (not correlated and not uneven)
     reading = noise.of_photons(rng, clean * exposure, correlated)
     rate = reading.mean / exposure if correlated else clean
-    if floor:
-        reading = noise.with_read_noise(rng, reading, floor * exposure)
-    counts = reading.values + floor * exposure
+    if pedestal:
+        reading = noise.with_read_noise(rng, reading, pedestal * exposure)
+    counts = reading.values + pedestal * exposure
     if correlated and not uneven and typical > 5 and rng.random() < 0.15:
-        counts = noise.compressed(rng, counts, np.sqrt(typical + floor))
-        left = (counts - rate - floor) / np.sqrt(reading.variance + 0.1 * typical)
+        counts = noise.compressed(rng, counts, np.sqrt(typical + pedestal))
+        left = (counts - rate - pedestal) / np.sqrt(reading.variance + 0.1 * typical)
         reading = reading._replace(correlation=noise.measured_correlation(left))
     # Calibration is never exact, and may miss the read noise.
     chance, spread = (0.9, 0.15) if correlated else (0.14, 0.2)
     gain = np.exp(rng.normal(0, spread)) if rng.random() < chance else 1
-    floors = np.full((1, 1), gain * floor * rng.choice([0, rng.uniform(0.5, 1), 1, 1]))
+    pedestals = np.full((1, 1), gain * pedestal * rng.choice([0, rng.uniform(0.5, 1), 1, 1]))
     told = conditions(*_as_measured(rng, reading))
-    return Example(gain * counts, exposure, floors, *told, gain * (rate + floor), emphasis)
+    return Example(gain * counts, exposure, pedestals, *told, gain * (rate + pedestal), emphasis)

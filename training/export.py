@@ -24,7 +24,7 @@ _SHIPPED = _PACKAGE / "methods/network/network.onnx"
 _EXAMPLE = {
     "counts": torch.ones(1, 1, 64, 64),
     "exposure": torch.ones(1, 1, 64, 64),
-    "floor": torch.zeros(1, 1, 1, 1),
+    "pedestal": torch.zeros(1, 1, 1, 1),
     "scales": torch.tensor(conditions(WHITE, 0.0)[0])[None, None],
     "spectrum": torch.tensor(conditions(WHITE, 0.0)[1])[None, None],
 }

@@ -27,7 +27,7 @@ def dimness(counts: Tensor, exposure: Tensor, limits: Tensor) -> Tensor:
 
 
 def describe(
-    sums: Tensor, exposure: Tensor, floor: Tensor, correlation: Tensor, smoothing: int
+    sums: Tensor, exposure: Tensor, pedestal: Tensor, correlation: Tensor, smoothing: int
 ) -> tuple[Tensor, Tensor]:
     """Half-size features, and the usual exposure around each bin.
 
@@ -63,6 +63,6 @@ def describe(
         2 * F.max_pool2d(ratio, 2),
         2 * F.max_pool2d(-ratio, 2),
         4 * F.avg_pool2d(mean(ratio, 0), 2),
-        F.avg_pool2d(torch.clamp(4 * floor * usual / (local * local + _TINY), max=2), 2),
+        F.avg_pool2d(torch.clamp(4 * pedestal * usual / (local * local + _TINY), max=2), 2),
     ]
     return torch.cat(parts, 1).contiguous(memory_format=torch.channels_last), usual

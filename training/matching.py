@@ -47,7 +47,7 @@ def _case(rng: Generator, corpus: scenes.Corpus) -> Case:
     binning, side, levels, _ = _SHAPES[rng.choice(len(_SHAPES), p=[s[-1] for s in _SHAPES])]
     seen = detectors.observe(rng, scenes.draw(rng, corpus, side, levels))
     exposure = None if seen.exposure.min() == 1 else seen.exposure.astype(np.float32)
-    image = Counts(seen.counts.astype(np.float32), exposure, seen.floor.item(), *_noise_of(seen))
+    image = Counts(seen.counts.astype(np.float32), exposure, seen.pedestal.item(), *_noise_of(seen))
     pilot = network.estimate(image, Workspace()).rate
     image, scale = image.binned(binning)
     pilot, truth = (scale * bin_sums(rate, binning) for rate in (pilot, seen.rate))

@@ -1,7 +1,7 @@
 """A U-Net that decides, scale by scale, how much of the data to keep.
 
 The U-Net only decides; the estimate is built from the photons. They are binned to ever coarser
-scales, each with a say that lets a star stay out of its sky's mean. On the way back the estimate
+scales, each with a weight that lets a star stay out of its sky's mean. On the way back the estimate
 (of twice the root rate, in which photon noise has unit size) is enlarged as a logarithm, moved
 towards that scale's data by a gate, and corrected by a positive factor. An open gate passes a
 bright point unchanged; a shut one leaves a flat field flat; no step can make a rate negative.
@@ -24,7 +24,7 @@ BLOCKS_UP = (2, 2, 1, 0)
 RANGE = 8.0
 _SMOOTHING = (8, 8, 4, 2)  # Bins to a side of the local mean.
 _NOISE_WIDTH = 32
-_DECISIONS = 5  # For each bin: gate, correction, say, trust in the correction, log variance.
+_DECISIONS = 5  # For each bin: gate, correction, weight, trust in the correction, log variance.
 
 
 class Block(nn.Module):
@@ -60,15 +60,15 @@ def _assemble(
 ) -> tuple[Tensor, Tensor]:
     """The rate and its variance, from each scale's decisions, finest first."""
     pyramid = [(counts, exposure)]
-    for _, _, say, _, _ in decisions:
-        say = 1.05 * torch.sigmoid(torch.clamp(3 - 2 * say, min=-16))
-        pyramid.append(tuple(F.avg_pool2d(say * part, 2) for part in pyramid[-1]))
+    for _, _, weight, _, _ in decisions:
+        weight = 1.05 * torch.sigmoid(torch.clamp(3 - 2 * weight, min=-16))
+        pyramid.append(tuple(F.avg_pool2d(weight * part, 2) for part in pyramid[-1]))
     estimate, log_variance = _root(*map(enlarge, pyramid.pop())), None
     for scale in reversed(range(len(decisions))):
-        gate, correction, _, trust, doubt = decisions[scale]
+        gate, correction, _, trust, log_error = decisions[scale]
         if log_variance is not None:
             estimate = torch.exp(enlarge(torch.log(estimate + 0.3))) - 0.3
-        log_variance = doubt if log_variance is None else doubt + enlarge(log_variance)
+        log_variance = log_error if log_variance is None else log_error + enlarge(log_variance)
         # A bin with less exposure than its neighbours is less evidence, and an empty one none.
         evidence = torch.log(pyramid[scale][1] / usuals[scale] + 1e-12)
         gate = torch.sigmoid(2 * gate - 2 + evidence)
@@ -84,8 +84,8 @@ def _assemble(
 class Network(nn.Module):
     """Gives the rate per unit exposure, and the expected square of its error.
 
-    `counts` and `exposure` are (N, 1, H, W), in multiples of 16. `floor` (N, 1, 1, 1) is the part
-    of the rate that stands for read noise and background; `scales` and `spectrum` are
+    `counts` and `exposure` are (N, 1, H, W), in multiples of 16. `pedestal` (N, 1, 1, 1) is the
+    part of the rate that stands for read noise and background; `scales` and `spectrum` are
     (N, 1, ...) of what `conditions` gives.
     """
 
@@ -112,7 +112,7 @@ class Network(nn.Module):
             nn.init.zeros_(bias.weight)
 
     def forward(
-        self, counts: Tensor, exposure: Tensor, floor: Tensor, scales: Tensor, spectrum: Tensor
+        self, counts: Tensor, exposure: Tensor, pedestal: Tensor, scales: Tensor, spectrum: Tensor
     ) -> tuple[Tensor, Tensor]:
         skips, usuals, inflations, means = [], [], [], (counts, exposure)
         dim, noise = dimness(counts, exposure, self.limits), self.noise(spectrum[:, 0])
@@ -122,7 +122,7 @@ class Network(nn.Module):
             inflation, correlation = scales[:, 0, scale, :, None, None].split((1, 2), 1)
             pixels = 4**scale / inflation  # Correlated noise makes a bin worth fewer.
             seen, usual = describe(
-                means[0] * pixels, means[1], floor * pixels, correlation, _SMOOTHING[scale]
+                means[0] * pixels, means[1], pedestal * pixels, correlation, _SMOOTHING[scale]
             )
             features = inlet(seen) + self.biases[scale](noise)[..., None, None]
             inflations.append(inflation)

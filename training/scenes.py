@@ -105,7 +105,7 @@ def _outline(rng: Generator, width: float, is_line: bool) -> np.ndarray:
 
 
 def faint_features(
-    rng: Generator, scene: np.ndarray, floor: float, inflation: float
+    rng: Generator, scene: np.ndarray, pedestal: float, inflation: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Spots and filaments that the counts just prove, and where they lie.
 
@@ -120,7 +120,7 @@ def faint_features(
         if len(shape) >= size:
             continue
         box = tuple(slice(a, a + len(shape)) for a in rng.integers(size - len(shape), size=2))
-        source, under = heights * shape[shape > 0.02], scene[box][shape > 0.02] + floor + 1e-4
+        source, under = heights * shape[shape > 0.02], scene[box][shape > 0.02] + pedestal + 1e-4
         reached = np.sqrt(2 * ((source + under) * np.log1p(source / under) - source).sum(1).clip(0))
         wanted = (log_uniform(rng, 5.5, 13) + 1.5 * is_line) * np.sqrt(inflation)
         height = np.exp(np.interp(np.log(wanted), np.log(reached + 1e-9), np.log(heights[:, 0])))

@@ -85,7 +85,7 @@ class Denoiser:
         self._check_like(data.layout)
         data = replace(data, layout=replace(data.layout, axes=self._layout.axes), flaws=self._flaws)
         if not is_dask(array) or config.destripe or config.known:  # Else nothing is read yet.
-            data, _ = inspect(data, config, self._plan.detector_fits)
+            data, _ = inspect(data, config, self._plan.noise_fits)
         region = config.region(data.layout)
         if is_dask(array):
             from skellamctl.execution.lazy import apply_lazily

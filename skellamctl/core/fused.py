@@ -94,8 +94,8 @@ def _follow_guide(
 ) -> None:
     for i in range(len(y)):
         gap = y[i] - guide[i]
-        surprise = gap * gap / (scale * (max(t[i], guide_t[i], _ZERO) + _TINY))
-        y[i] -= gap / (_ONE + (surprise * surprise) * (surprise * surprise))
+        deviance = gap * gap / (scale * (max(t[i], guide_t[i], _ZERO) + _TINY))
+        y[i] -= gap / (_ONE + (deviance * deviance) * (deviance * deviance))
 
 
 @inlined

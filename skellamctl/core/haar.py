@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 
 Band = tuple[int, ...]
 # (band, y, t, the estimate of t made at the coarser levels) -> the estimate of the detail.
@@ -138,10 +138,10 @@ class Haar:
     def _decimated(self) -> bool:
         return self.kind == "decimated"
 
-    def footprint(self, ndim: int, margin: int = 0) -> Footprint:
+    def receptive_field(self, ndim: int, margin: int = 0) -> ReceptiveField:
         block = 2**self.levels
-        reach = block - 1 + margin
-        return Footprint.uniform(ndim, reach, block if self._decimated else 1, reach)
+        halo = block - 1 + margin
+        return ReceptiveField.uniform(ndim, halo, block if self._decimated else 1, halo)
 
     def details(self, counts: np.ndarray) -> Iterator[tuple[Band, np.ndarray, np.ndarray]]:
         """Each band's y and t, without the mirrored border, where photons would count twice.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-SSIM_REACH = 5  # Of Wang's 11-tap Gaussian window.
+SSIM_HALO = 5  # Of Wang's 11-tap Gaussian window.
 
 
 def decibels(signal: float, error: float) -> float:
@@ -18,7 +18,7 @@ def ssim_map(reference: np.ndarray, estimate: np.ndarray, data_range: float) -> 
     """Local SSIM with Wang's settings, not scikit-image's defaults. NaN spreads over a window."""
     from skimage.metrics import structural_similarity  # Slow to load, and denoising has no need.
 
-    short = [(0, max(2 * SSIM_REACH + 1 - extent, 0)) for extent in reference.shape]
+    short = [(0, max(2 * SSIM_HALO + 1 - extent, 0)) for extent in reference.shape]
     _, local = structural_similarity(
         np.pad(reference, short, mode="symmetric"),
         np.pad(estimate, short, mode="symmetric"),

@@ -14,10 +14,10 @@ from skellamctl.runtime.jit import kernel
 
 Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-PROBE_SHARE = 0.1  # The variance of the probe, over that of the noise.
-_STEADY_ERROR = 0.25  # How far a good estimator's error is from its sensitivity, as a share.
-_LEAST_SENSITIVITY = 0.5  # Of the predicted error; any less is the probe's own scatter.
-_USUAL_SENSITIVITY = 0.85  # Of the network's error in the dark, on its held-out pictures.
+PERTURBED_SHARE = 0.1  # The variance of the perturbation, over that of the noise.
+_STEADY_ERROR = 0.25  # How far a good estimator's error is from its divergence, as a share.
+_LEAST_DIVERGENCE = 0.5  # Of the predicted error; any less is the perturbation's own scatter.
+_USUAL_DIVERGENCE = 0.85  # Of the network's error in the dark, on its held-out pictures.
 _MODEL_ERROR = 0.01  # How far a real detector's noise may be from the calibrated model.
 
 
@@ -103,22 +103,23 @@ def _photons(light: np.ndarray, rate: np.ndarray, read_variance: float) -> np.nd
     return photons
 
 
-def probe(
+def perturbation(
     counts: np.ndarray,
     correlation: Correlation = WHITE,
     origin: tuple[int, ...] | None = None,
     seed: int = 0,
-    share: float = PROBE_SHARE,
+    share: float = PERTURBED_SHARE,
     read_variance: float = 0.0,
 ) -> np.ndarray:
     """What to subtract to drop a few photons at random and restore the brightness.
 
     The risk of a whole-image estimator F needs F(z - e), for one photon e less in each pixel in
-    turn. One run of F on ``z - probe`` estimates the sum of all those changes. The probe has
-    `share` of the noise's variance, and is fixed by the pixels' coordinates in the image.
+    turn. One run of F on ``z - perturbation`` estimates the sum of all those changes: the Monte
+    Carlo method of Ramani, Blu and Unser (IEEE Trans. Image Processing 17, 2008), for counts. It
+    has `share` of the noise's variance, and is fixed by the pixels' coordinates in the image.
 
     `read_variance` is the part of each count that stands for read noise. That is as strong in a
-    pixel that came out low as in one that came out high, so its part of the probe is steady.
+    pixel that came out low as in one that came out high, so its part is steady.
     """
     if read_variance:
         light = np.ascontiguousarray(counts - read_variance, np.float32)
@@ -157,7 +158,7 @@ class ImageRisk:
 
     unbiased: float = 0.0
     scatter: float = 0.0  # The variance of `unbiased`.
-    sensitivity: float = 0.0  # The covariance of the estimate with the noise.
+    divergence: float = 0.0  # The covariance of the estimate with the noise.
     predicted: float = 0.0  # The error that the estimator itself expects, if it knows one.
 
     def __add__(self, other: "ImageRisk") -> "ImageRisk":
@@ -168,20 +169,20 @@ class ImageRisk:
         """The best guess at the squared error.
 
         In the dark the unbiased sum scatters by as much as its value. A posterior mean's error
-        equals its sensitivity, which is steady, so lean on that as far as the sum allows. An
-        estimator's own prediction is as good and errs otherwise, so it has half of that say.
+        equals its divergence, which is steady, so lean on that as far as the sum allows. An
+        estimator's own prediction is as good and errs otherwise, so it has half of that weight.
         """
-        steady = self.sensitivity
+        steady = self.divergence
         if self.predicted:
-            steady = max(steady, _LEAST_SENSITIVITY * self.predicted) / _USUAL_SENSITIVITY
+            steady = max(steady, _LEAST_DIVERGENCE * self.predicted) / _USUAL_DIVERGENCE
             steady = math.sqrt(steady * self.predicted)
         if steady <= 0:  # No posterior mean moves against its data.
             return max(self.unbiased, 0)
         gap = steady - self.unbiased
-        doubt = (_STEADY_ERROR * steady) ** 2 + max(gap**2 - 4 * self.scatter, 0) * (gap < 0)
-        blended = self.unbiased + gap * self.scatter / (self.scatter + doubt or 1)
+        spread = (_STEADY_ERROR * steady) ** 2 + max(gap**2 - 4 * self.scatter, 0) * (gap < 0)
+        blended = self.unbiased + gap * self.scatter / (self.scatter + spread or 1)
         # A prediction sets a floor only as far as the sum is too scattered to contradict it.
-        least = min(steady, max(self.sensitivity, 3 * math.sqrt(self.scatter)))
+        least = min(steady, max(self.divergence, 3 * math.sqrt(self.scatter)))
         return max(blended, _STEADY_ERROR * least)
 
 
@@ -193,14 +194,14 @@ def image_risk(
     weight: np.ndarray | float = 1.0,
 ) -> ImageRisk:
     """The risk of ``estimate = F(counts)``, given ``disturbed = F(counts - removed)``."""
-    sensitivity = removed * (estimate - disturbed) / PROBE_SHARE
-    return risk_from_sensitivity(counts, estimate, sensitivity, weight)
+    divergence = removed * (estimate - disturbed) / PERTURBED_SHARE
+    return risk_from_divergence(counts, estimate, divergence, weight)
 
 
-def risk_from_sensitivity(
+def risk_from_divergence(
     counts: np.ndarray,
     estimate: np.ndarray,
-    sensitivity: np.ndarray,
+    divergence: np.ndarray,
     weight: np.ndarray | float = 1.0,
 ) -> ImageRisk:
     """The risk of an estimate with this covariance with the noise, in each pixel."""
@@ -210,7 +211,7 @@ def risk_from_sensitivity(
             return float((weight * values).sum(dtype=float))
         return float(weight * values.sum(dtype=float))
 
-    covariance, residual = total(sensitivity), total(np.square(estimate - counts) - counts)
+    covariance, residual = total(divergence), total(np.square(estimate - counts) - counts)
     return ImageRisk(residual + 2 * covariance, 2 * total(estimate**2, weight**2), covariance)
 
 
@@ -225,7 +226,7 @@ class WeightSystem:
     gram: np.ndarray
     overlap: np.ndarray
     response: np.ndarray
-    scatter: np.ndarray  # The variance of `response`: in the dark, few photons carry the probe.
+    scatter: np.ndarray  # The variance of `response`: in the dark, few photons are dropped.
     photons: float
     squares: float
 
@@ -239,12 +240,12 @@ class WeightSystem:
         disturbed: np.ndarray,
         weight: np.ndarray | float,
     ) -> "WeightSystem":
-        """`basis` stacks the fixed part and the candidates; `disturbed` does so after the probe."""
+        """`basis` stacks the fixed part and the candidates; `disturbed` does so when perturbed."""
         weight = np.broadcast_to(weight, values.shape).astype(np.float32).ravel()
         noise = weight * np.maximum(variance, 0).ravel().astype(float)
         rows = disturbed[1:].reshape(len(basis) - 1, -1)
         terms = basis[1:].reshape(rows.shape) - rows
-        terms *= weight * removed.ravel() / np.float32(PROBE_SHARE)
+        terms *= weight * removed.ravel() / np.float32(PERTURBED_SHARE)
         overlap = rows @ (weight * (values - disturbed[0]).ravel())
         rows = rows * np.sqrt(weight)
         sums = (
@@ -262,8 +263,8 @@ class WeightSystem:
     def solve(self, default: np.ndarray, spread: np.ndarray | float) -> np.ndarray:
         """The best weights, held within about `spread` of `default` where the data say little."""
         sizes = np.diag(self.gram) + 1e-30
-        doubt = 2 * self.scatter + (_MODEL_ERROR * self.response) ** 2
-        noise = 2 * self.squares / (self.photons + 1e-30) + doubt / sizes
+        variance = 2 * self.scatter + (_MODEL_ERROR * self.response) ** 2
+        noise = 2 * self.squares / (self.photons + 1e-30) + variance / sizes
         stiffness = noise / spread**2 + 1e-4 * sizes
         slope = self.overlap - self.response - self.gram @ default
         return default + np.linalg.solve(self.gram + np.diag(stiffness), slope)

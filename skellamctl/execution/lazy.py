@@ -21,9 +21,9 @@ from skellamctl.methods.interface import Settings
 from skellamctl.methods.registry import find_method
 from skellamctl.model.errors import SkellamWarning
 from skellamctl.model.image import Shape, Window
-from skellamctl.noise.exposure import pilot_reach
+from skellamctl.noise.exposure import pilot_halo
 from skellamctl.runtime.threads import thread_limit
-from skellamctl.runtime.tiling import Footprint, extent_of, within
+from skellamctl.runtime.tiling import ReceptiveField, extent_of, within
 
 
 @dataclass(frozen=True)
@@ -66,31 +66,29 @@ def _apply(sealed: Sealed[Tiler], block: Any, outer: Window, inner: Window) -> n
     return result.block
 
 
-def _widest_footprint(data: Acquisition, options: Config) -> Footprint:
+def _widest_field(data: Acquisition, options: Config) -> ReceptiveField:
     """Enough for whatever the fit will choose, as the graph must be built before it runs."""
-    layout, reach = data.layout, [0] * len(data.layout.shape)
+    layout, halo = data.layout, [0] * len(data.layout.shape)
     for along in smoothing_choices(layout, options):
         shape = tuple(layout.shape[axis] for axis in along)
         colour = along[0] == layout.colour_axis
         settings = Settings(shape, options.levels, colour=colour, axes=layout.names(along))
-        bound = find_method(options.method).widest_reach(settings)
-        for axis, own, gaps in zip(along, bound, pilot_reach(len(along), False), strict=True):
-            reach[axis] = max(reach[axis], own + gaps)
+        bound = find_method(options.method).widest_halo(settings)
+        for axis, own, gaps in zip(along, bound, pilot_halo(len(along), False), strict=True):
+            halo[axis] = max(halo[axis], own + gaps)
     for axis in layout.plane:
-        reach[axis] = (
-            reach[axis] * (4 if options.cfa or data.flaws.mosaic else 1) + flaws.MOST_REACH
-        )
-    return Footprint(tuple(reach), (1,) * len(reach))
+        halo[axis] = halo[axis] * (4 if options.cfa or data.flaws.mosaic else 1) + flaws.WIDEST_HALO
+    return ReceptiveField(tuple(halo), (1,) * len(halo))
 
 
-def _graph(data: Acquisition, tiler: Any, footprint: Footprint) -> Any:
+def _graph(data: Acquisition, tiler: Any, receptive_field: ReceptiveField) -> Any:
     assert isinstance(data.pixels, DaskPixels)
     array, shape = data.pixels.array, data.layout.shape
-    regions = task_regions(data.layout, footprint, array.chunksize)
+    regions = task_regions(data.layout, receptive_field, array.chunksize)
     sides = zip(shape, extent_of(regions[0]), strict=True)
     blocks = np.empty([-(-extent // side) for extent, side in sides], object)
     for index, inner in zip(np.ndindex(blocks.shape), regions, strict=True):
-        outer = footprint.around(inner, shape)
+        outer = receptive_field.around(inner, shape)
         task = dask.delayed(_apply)(tiler, array[outer], outer, inner)
         blocks[index] = da.from_delayed(task, extent_of(inner), np.float32)
     return da.block(blocks.tolist()).rechunk(array.chunks)
@@ -98,7 +96,7 @@ def _graph(data: Acquisition, tiler: Any, footprint: Footprint) -> Any:
 
 def apply_lazily(data: Acquisition, plan: Plan, memory: int) -> Any:
     tiler = dask.delayed(_without_pixels(data, plan, memory), traverse=False)
-    return _graph(data, tiler, plan.footprint(data))
+    return _graph(data, tiler, plan.receptive_field(data))
 
 
 def denoise_lazily(data: Acquisition, options: Config, memory: int) -> Any:
@@ -111,4 +109,4 @@ def denoise_lazily(data: Acquisition, options: Config, memory: int) -> Any:
     else:
         sampled = Sealed(replace(data, pixels=DaskPixels(array, "synchronous")))
         tiler = dask.delayed(_fit)(sampled, dask.delayed(options, traverse=False), memory)
-    return _graph(data, tiler, _widest_footprint(data, options))
+    return _graph(data, tiler, _widest_field(data, options))

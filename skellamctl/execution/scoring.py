@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skellamctl.core.metrics import SSIM_REACH, decibels, ssim_map
+from skellamctl.core.metrics import SSIM_HALO, decibels, ssim_map
 from skellamctl.execution.input.acquisition import Acquisition, Overlay, pass_windows
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError, check_number
 from skellamctl.model.image import Pixels, Window
 from skellamctl.model.layout import Layout, smoothing_view
 from skellamctl.runtime.threads import parallel_map
-from skellamctl.runtime.tiling import Footprint, extent_of, tile_size, windows, within
+from skellamctl.runtime.tiling import ReceptiveField, extent_of, tile_size, windows, within
 
 _TILE_PIXELS = 2**19
 
@@ -70,7 +70,7 @@ def _tile_sums(
     layout, sums = reference.data.layout, np.zeros(5)
     truths, guesses, crop = reference.grey(outer), estimate.grey(outer), within(inner, outer)
     # As in Wang's code, windows that cross the border are left out, if any others exist.
-    rims = [SSIM_REACH * (layout.shape[axis] > 2 * SSIM_REACH) for axis in layout.plane]
+    rims = [SSIM_HALO * (layout.shape[axis] > 2 * SSIM_HALO) for axis in layout.plane]
     interior = tuple(
         slice(
             max(crop[a].start, rim - outer[a].start),
@@ -108,11 +108,13 @@ def score_images(reference: Scaled, estimate: Scaled, data_range: float | None) 
     layout, shape = reference.data.layout, extent_of(reference.data.layout.photons)
     check_shapes(layout, estimate.data.layout)
     peak = range_of(reference, data_range)
-    reach = tuple(2 * SSIM_REACH * (axis in layout.plane) for axis in range(len(shape)))
-    footprint = Footprint(reach, (1,) * len(shape))
+    halo = tuple(2 * SSIM_HALO * (axis in layout.plane) for axis in range(len(shape)))
+    receptive_field = ReceptiveField(halo, (1,) * len(shape))
     parts = parallel_map(
-        lambda inner: _tile_sums(reference, estimate, inner, footprint.around(inner, shape), peak),
-        windows(layout.photons, tile_size(shape, footprint, _TILE_PIXELS)),
+        lambda inner: _tile_sums(
+            reference, estimate, inner, receptive_field.around(inner, shape), peak
+        ),
+        windows(layout.photons, tile_size(shape, receptive_field, _TILE_PIXELS)),
     )
     pixels, signal, error, rated, similarity = np.sum(parts, axis=0).tolist()
     if not pixels:

@@ -12,7 +12,7 @@ from skellamctl.methods.plane import stages
 from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.stages import Refiner
 from skellamctl.methods.plane.trial import Trial
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.statistics.check import Check
 
 # No error of a gain explains so much more noise than there should be. It is a texture as fine as
@@ -26,7 +26,7 @@ MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more 
 
 def matcher(binning: int) -> Refiner:
     refine = partial(matching.refine, matching.learned)
-    return Refiner("matching", refine, matching.FOOTPRINT, MATCHING_SHARE, binning)
+    return Refiner("matching", refine, matching.RECEPTIVE_FIELD, MATCHING_SHARE, binning)
 
 
 def _further_passes(binning: int) -> list[tuple[Refiner, float]]:
@@ -60,14 +60,16 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     return replace(fitted, weights={"learned": 0.0, "context": 0.0} | fitted.weights)
 
 
-def _widest_in_plane(settings: Settings) -> Footprint:
+def _widest_in_plane(settings: Settings) -> ReceptiveField:
     check = Check.strictest(settings.shape, settings.levels)
     chains = (
         [*map(matcher, own), *(each for last in own[-1:] for each, _ in _further_passes(last))]
         for own in stages.every_binnings(settings)
     )
     each = (PlaneEstimator(learned.NETWORK, tuple(c), check, settings.flux_levels) for c in chains)
-    return Footprint.widest(context.widest_in_plane(settings), *(own.footprint for own in each))
+    return ReceptiveField.widest(
+        context.widest_in_plane(settings), *(own.receptive_field for own in each)
+    )
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
@@ -76,10 +78,10 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     return strategies.fit_axes(_fit_plane, sample, settings)
 
 
-def widest_footprint(settings: Settings) -> Footprint:
+def widest_field(settings: Settings) -> ReceptiveField:
     if len(settings.shape) == 1:
-        return context.widest_footprint(settings)
-    return strategies.widest_footprint(_widest_in_plane, settings)
+        return context.widest_field(settings)
+    return strategies.widest_field(_widest_in_plane, settings)
 
 
 fit_cubes = partial(strategies.fit_spectra, _fit_plane)

@@ -61,4 +61,4 @@ def holding_all_bands(apply: Estimator, settings: Settings, margin: int = 0) -> 
     """For an `apply` that works as `Haar.shrink` does."""
     haar, ndim = settings.haar, len(settings.shape)
     arrays = 2**ndim * (haar.levels * (2 if haar.kind == "filterbank" else 1) + 4) + 20
-    return Fitted(apply, haar.footprint(ndim, margin), haar.levels, 4 * arrays)
+    return Fitted(apply, haar.receptive_field(ndim, margin), haar.levels, 4 * arrays)

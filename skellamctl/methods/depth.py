@@ -12,7 +12,7 @@ from operator import add
 import numpy as np
 from scipy import ndimage
 
-from skellamctl.core.risk import PROBE_SHARE, WeightSystem, image_risk, probe
+from skellamctl.core.risk import PERTURBED_SHARE, WeightSystem, image_risk, perturbation
 from skellamctl.methods.interface import (
     Estimate,
     Estimator,
@@ -26,7 +26,7 @@ from skellamctl.methods.time import blocks, change, movies, survey
 from skellamctl.methods.time.photons import Photons
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _BLURS = (0.8, 1.6, 3.2)  # Voxels, across the slices.
@@ -103,20 +103,22 @@ class _Trial:
     @classmethod
     def of(cls, patch: Patch) -> "_Trial":
         seen = survey.middle(blocks.independent(patch.observation), _TRIAL_SIDES)
-        removed = probe(seen.variance, seen.correlation, seed=4, read_variance=patch.read_variance)
+        removed = perturbation(
+            seen.variance, seen.correlation, seed=4, read_variance=patch.read_variance
+        )
         return cls(seen, removed, patch.weight)
 
     @property
     def pair(self) -> tuple[Observation, Observation]:
-        return self.seen, self.seen.thinned(self.removed, PROBE_SHARE)
+        return self.seen, self.seen.thinned(self.removed, PERTURBED_SHARE)
 
     def system(self, plain: np.ndarray, thinned: np.ndarray) -> WeightSystem:
         photons = Photons.of(self.seen)
-        bases = photons.exposure * plain, (1 + PROBE_SHARE) * photons.exposure * thinned
+        bases = photons.exposure * plain, (1 + PERTURBED_SHARE) * photons.exposure * thinned
         return WeightSystem.of(photons.light, self.seen.variance, self.removed, *bases, self.weight)
 
     def risk(self, plain: np.ndarray, thinned: np.ndarray) -> float:
-        plain, thinned = map(self.seen.expected, (plain, (1 + PROBE_SHARE) * thinned))
+        plain, thinned = map(self.seen.expected, (plain, (1 + PERTURBED_SHARE) * thinned))
         return image_risk(self.seen.variance, plain, self.removed, thinned, self.weight).unbiased
 
 
@@ -147,16 +149,16 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     rates = ([movie.apply(seen, Workspace()).rate for seen in trial.pair] for trial in trials)
     if sum(trial.risk(*pair) for trial, pair in zip(trials, rates, strict=True)) <= risk:
         return movie
-    footprint = blocks.lattice(settings, fading=False)
+    receptive_field = blocks.lattice(settings, fading=False)
     return replace(
         movie,
-        apply=blocks.InBlocks(blocks.Checked(volume), footprint),
-        footprint=footprint,
+        apply=blocks.InBlocks(blocks.Checked(volume), receptive_field),
+        receptive_field=receptive_field,
         weights=plane.weights,
-        bytes_per_block=_BYTES_PER_VOXEL * blocks.block_voxels(settings.shape, footprint),
+        bytes_per_block=_BYTES_PER_VOXEL * blocks.block_voxels(settings.shape, receptive_field),
         facts={},
     )
 
 
-def widest_footprint(_: Footprint, settings: Settings) -> Footprint:
+def widest_field(_: ReceptiveField, settings: Settings) -> ReceptiveField:
     return blocks.lattice(settings, fading=True)

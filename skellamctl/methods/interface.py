@@ -12,11 +12,11 @@ import numpy as np
 
 from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import Haar
-from skellamctl.core.risk import probe
+from skellamctl.core.risk import perturbation
 from skellamctl.methods.cube import Cube, Rates
 from skellamctl.model.image import Shape
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _SMALL_PLANE = 2**20
@@ -28,12 +28,13 @@ class Patch:
     """A part of the image that a fit looks at."""
 
     observation: Observation
-    counts: np.ndarray  # Evened. Gaps have noise too, or blocks across them would look too quiet.
+    # Exposure-corrected. Gaps have noise too, or blocks across them would look too quiet.
+    counts: np.ndarray
     weight: float = 1.0  # How many such parts of the image it stands for.
 
     @classmethod
     def of(cls, observation: Observation, weight: float = 1.0) -> "Patch":
-        counts = observation.evened(Workspace())
+        counts = observation.exposure_corrected(Workspace())
         if observation.weight is not None:
             drawn = np.random.default_rng(0).poisson(np.maximum(counts, 0)).astype(np.float32)
             counts = np.where(observation.weight > 0, counts, drawn)
@@ -51,10 +52,10 @@ class Patch:
     def weights(self) -> np.ndarray | float:
         return self.weight if self.valid is None else self.valid * np.float32(self.weight)
 
-    def probe(self, counts: np.ndarray, seed: int) -> np.ndarray:
-        """A probe for this patch's noise; `counts` are its own, perhaps cut or levelled."""
+    def perturbation(self, counts: np.ndarray, seed: int) -> np.ndarray:
+        """A perturbation for this patch's noise; `counts` are its own, perhaps cut or levelled."""
         correlation = self.observation.correlation
-        return probe(counts, correlation, seed=seed, read_variance=self.read_variance)
+        return perturbation(counts, correlation, seed=seed, read_variance=self.read_variance)
 
 
 Sample = Sequence[Patch]
@@ -84,7 +85,7 @@ class Settings:
         """So small a plane is worth another run for a tenth of a decibel."""
         return math.prod(self.shape[-2:]) <= _SMALL_PLANE
 
-    # Large inputs get estimators of shorter reach, so that their tiles can stay small. This goes
+    # Large inputs get estimators with narrower halos, so that their tiles can stay small. This goes
     # by shape alone: the result must not depend on the memory at hand.
     @property
     def is_large(self) -> bool:
@@ -113,8 +114,8 @@ class Settings:
 class Estimate:
     rate: np.ndarray  # Photons at full exposure, without the background.
     variance: np.ndarray | None = None  # The expected squared error, if the method knows its own.
-    # Its covariance with each pixel's own noise, if known too: then judging it takes no run.
-    sensitivity: np.ndarray | None = None
+    # Its covariance with each pixel's own noise, if known too: then its risk takes no run.
+    divergence: np.ndarray | None = None
     margin: np.ndarray | None = None  # What `variance` holds for safety, which a total leaves out.
 
 
@@ -128,7 +129,9 @@ class OnEvenCounts:
     function: Callable[[np.ndarray], np.ndarray]
 
     def __call__(self, observation: Observation, workspace: Workspace) -> Estimate:
-        return Estimate(observation.without_floor(self.function(observation.evened(workspace))))
+        return Estimate(
+            observation.without_pedestal(self.function(observation.exposure_corrected(workspace)))
+        )
 
 
 @dataclass(frozen=True)
@@ -145,12 +148,12 @@ class Fitted:
     """A fitted estimator. `apply` is local and picklable, and mirrors its input's borders."""
 
     apply: Estimator
-    footprint: Footprint
+    receptive_field: ReceptiveField
     levels: int | None
     bytes_per_pixel: int  # Of working memory, at the peak.
     bytes_per_thread: int = 0  # Besides, for stages that cut their own tiles.
     weights: dict[str, float] = field(default_factory=dict)  # Of the candidates that it blends.
-    bytes_per_block: int = 0  # Besides, if its footprint has blocks, which threads share.
+    bytes_per_block: int = 0  # Besides, if its receptive field has blocks, which threads share.
     facts: dict[str, object] = field(default_factory=dict)  # What the report is to say of the fit.
     streaming: Streaming | None = None
 

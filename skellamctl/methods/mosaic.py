@@ -24,7 +24,7 @@ from skellamctl.model.image import Window
 from skellamctl.noise import exposure
 from skellamctl.noise.mosaic import sites
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _FLUX_LEVELS = 3
@@ -91,15 +91,15 @@ def fit(fit_plane: Fit, sample: Sample, settings: Settings, period: int, shared:
     plane = fit_plane(
         parts, replace(settings, shape=tuple(-(-n // period) for n in settings.shape))
     )
-    own, evening = plane.footprint, max(exposure.pilot_reach(2, False))
+    own, evening = plane.receptive_field, max(exposure.pilot_halo(2, False))
     again = [
-        shared * (reach + evening + 2 ** _colour_levels(period) + period * 2**_FLUX_LEVELS)
-        for reach in own.reach
+        shared * (halo + evening + 2 ** _colour_levels(period) + period * 2**_FLUX_LEVELS)
+        for halo in own.halo
     ]
-    footprint = Footprint(
+    receptive_field = ReceptiveField(
         tuple(
-            period * (reach + evening + 1) - 1 + more
-            for reach, more in zip(own.reach, again, strict=True)
+            period * (halo + evening + 1) - 1 + more
+            for halo, more in zip(own.halo, again, strict=True)
         ),
         tuple(period * grid for grid in own.grid),
         own.margin,
@@ -107,7 +107,7 @@ def fit(fit_plane: Fit, sample: Sample, settings: Settings, period: int, shared:
     return replace(
         plane,
         apply=_Mosaic(plane.apply, period, shared),
-        footprint=footprint,
+        receptive_field=receptive_field,
         bytes_per_pixel=plane.bytes_per_pixel + _BYTES,
         bytes_per_thread=max(plane.bytes_per_thread, shared * exposure.BYTES_PER_THREAD),
     )

@@ -31,7 +31,7 @@ class Method:
     """A method and its abilities. Nothing else goes by a method's name or heading."""
 
     name: str
-    module: str  # Holds ``fit(name, sample, settings)``, and perhaps `widest_footprint`.
+    module: str  # Holds ``fit(name, sample, settings)``, and perhaps `widest_field`.
     summary: str
     heading: str  # In the help.
     transforms: tuple[str, ...] = TRANSFORMS
@@ -46,16 +46,16 @@ class Method:
     fit_per_plane: bool = True  # Or one for each channel.
     fit_runs_it: bool = False  # Its fit tries it on the sample, so that must be small.
     frozen: bool = True  # Every release gives the same numbers.
-    patch_side: int = 128  # Of the patches on which it is fitted and judged.
+    patch_side: int = 128  # Of the patches on which it is fitted and its risk is found.
 
     @property
     def _module(self) -> ModuleType:
         return importlib.import_module(f"skellamctl.methods.{self.module}")
 
-    def widest_reach(self, settings: "Settings") -> tuple[int, ...]:
+    def widest_halo(self, settings: "Settings") -> tuple[int, ...]:
         """Per axis, a bound on what any fit reads beyond a tile, for planning ahead of the fit."""
         if hasattr(self._module, "widest_footprint"):
-            return self._module.widest_footprint(settings).farthest
+            return self._module.widest_field(settings).farthest
         return (2 ** (settings.haar.levels + 1),) * len(settings.shape)
 
     def fit(self, sample: "Sample", settings: "Settings") -> "Fitted":

@@ -3,7 +3,7 @@
 A strategy is ``fit(fit_rest, sample, settings) -> Fitted``, for the first of ``settings.axes``.
 `fit_rest` fits an estimator for the remaining axes, given a sample of what the strategy will hand
 to it and ``settings.rest``. So strategies nest, and the innermost is given a plane's estimator.
-Beside it stands ``widest_footprint(of_rest, settings)``, for planning ahead of a fit.
+Beside it stands ``widest_field(of_rest, settings)``, for planning ahead of a fit.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from types import ModuleType
 
 from skellamctl.methods.cube import Cube
 from skellamctl.methods.interface import Fit, Fitted, Sample, Settings
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 
 # Each is loaded when it is needed: together they take longer to load than a plane to denoise.
 _STRATEGIES = {
@@ -47,10 +47,12 @@ def fit_axes(fit_plane: Fit, sample: Sample, settings: Settings) -> Fitted:
     return _strategy(_letter(settings)).fit(partial(fit_axes, fit_plane), sample, settings)
 
 
-def widest_footprint(of_plane: Callable[[Settings], Footprint], settings: Settings) -> Footprint:
+def widest_field(
+    of_plane: Callable[[Settings], ReceptiveField], settings: Settings
+) -> ReceptiveField:
     """Enough for whatever `fit_axes` will choose."""
     if len(settings.shape) == 2:
         return of_plane(settings)
-    return _strategy(_letter(settings)).widest_footprint(
-        widest_footprint(of_plane, settings.rest), settings
+    return _strategy(_letter(settings)).widest_field(
+        widest_field(of_plane, settings.rest), settings
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from skellamctl.core.haar import centre, cut, pair
 from skellamctl.model.image import Shape
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _SURPRISE = 18.0  # The squared z-score at which the pilot keeps half of a difference.
@@ -21,23 +21,23 @@ _TILE_PIXELS = 600**2
 BYTES_PER_THREAD = 160 * _TILE_PIXELS
 
 
-def pilot_reach(ndim: int, colour: bool) -> Shape:
+def pilot_halo(ndim: int, colour: bool) -> Shape:
     return (0, 0 if colour else 3, 31, 31)[-ndim:]
 
 
-def _pilot(reach: Shape, read_variance: float, *maps: np.ndarray) -> np.ndarray:
+def _pilot(halo: Shape, read_variance: float, *maps: np.ndarray) -> np.ndarray:
     """Haar shrinkage in which each pair of blocks is compared by its counts per unit weight.
 
     `maps` are the counts, their weights, and their read variance unless it is `read_variance`.
     """
     counts = maps[0]
-    padding = [(margin, margin) for margin in reach]
+    padding = [(margin, margin) for margin in halo]
     pyramid = [[np.pad(array, padding, "symmetric") for array in maps]]
     splits = [
         (axis, 2**level)
-        for level in range(max(reach).bit_length())
+        for level in range(max(halo).bit_length())
         for axis in range(counts.ndim)
-        if 2**level <= reach[axis]
+        if 2**level <= halo[axis]
     ]
     for axis, step in splits:
         pyramid.append([np.add(*pair(array, axis, step)) for array in pyramid[-1]])
@@ -79,16 +79,16 @@ def complete(
 
     Besides the photons' variance, each count has `own_variance`, and is to have `even_variance`.
     """
-    reach = pilot_reach(counts.ndim, colour)
+    halo = pilot_halo(counts.ndim, colour)
     own, even = (np.asarray(variance, np.float32) for variance in (own_variance, even_variance))
     maps = [own * (weight > 0)] if own.ndim else []
     pilot = workspace.blockwise(
-        partial(_pilot, reach, 0.0 if maps else float(own_variance)),
+        partial(_pilot, halo, 0.0 if maps else float(own_variance)),
         (counts, weight, *maps),
-        Footprint(reach, (1,) * counts.ndim, reach),
+        ReceptiveField(halo, (1,) * counts.ndim, halo),
         _TILE_PIXELS,
     )
     level = np.maximum(pilot, 1e-6)
     stretch = np.sqrt((level + even) / (weight * level + own + _TINY))
-    evened = pilot + np.where(weight > 0, stretch, 0) * (counts - weight * pilot)
-    return np.where((weight == 1) & (own == even), counts, evened)
+    exposure_corrected = pilot + np.where(weight > 0, stretch, 0) * (counts - weight * pilot)
+    return np.where((weight == 1) & (own == even), counts, exposure_corrected)

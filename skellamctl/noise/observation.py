@@ -34,16 +34,16 @@ class Observation:
     background: Level = 0.0
     correlation: Correlation = WHITE
     # Where those are maps: their typical sum, the same in every tile of an image.
-    typical_floor: float | None = None
+    typical_pedestal: float | None = None
     colour: bool = False  # The first axis is red, green and blue.
     tail: float = 0.0  # The photon noise's third cumulant is (1 + tail) times its variance.
     lag: int = 0  # Planes along the first axis that are up to this many apart share noise.
 
     @property
-    def floor(self) -> Level:
+    def pedestal(self) -> Level:
         """The even level that estimators add to the rate, for read noise and background."""
-        if self.typical_floor is not None:
-            return self.typical_floor
+        if self.typical_pedestal is not None:
+            return self.typical_pedestal
         return self.read_variance + self.background
 
     @property
@@ -75,7 +75,9 @@ class Observation:
     @cached_property
     def is_even(self) -> bool:
         """Whether pixels of one rate have one distribution."""
-        return self.typical_floor is None and (self.weight is None or bool(self.weight.min() == 1))
+        return self.typical_pedestal is None and (
+            self.weight is None or bool(self.weight.min() == 1)
+        )
 
     @property
     def present(self) -> np.ndarray | None:
@@ -108,43 +110,45 @@ class Observation:
             counts=self.counts * factor,
             read_variance=self.read_variance * factor,
             background=self.background * factor,
-            typical_floor=self.typical_floor and self.typical_floor * factor,
+            typical_pedestal=self.typical_pedestal and self.typical_pedestal * factor,
         )
 
     def thinned(self, removed: np.ndarray, share: float) -> "Observation":
-        """Less a probe with `share` of the noise's variance, and dimmed until Poisson again."""
+        """Less a perturbation with `share` of the noise's variance, dimmed to be Poisson again."""
         return replace(self, counts=self.counts - self._masked(removed)).scaled(1 / (1 + share))
 
     def as_poisson(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """Counts and exposure that are Poisson in mean and variance, for the rate plus `floor`.
+        """Counts and exposure that are Poisson in mean and variance, for the rate plus `pedestal`.
 
         A pixel with more read noise or background is like one with less exposure. How much less
         depends on the rate, but weakly, so a rough one serves.
         """
         if self.is_even:
             return self.variance, None
-        weight, floor = (
+        weight, pedestal = (
             np.ones_like(self.counts) if self.weight is None else self.weight,
-            float(np.mean(self.floor)),
+            float(np.mean(self.pedestal)),
         )
-        if not floor:
+        if not pedestal:
             return self.counts, weight
         light = self._masked(_plus(self.counts, -self.background))
         rough = np.maximum(local_mean(light, ROUGH_LEVELS), 0)
         rough /= local_mean(weight, ROUGH_LEVELS) + _TINY
         known = np.asarray(self.read_variance + self.background, np.float32)
-        factor = weight * ((rough + floor) / (weight * rough + known + _TINY))
-        return factor * (light + floor * weight), factor * weight
+        factor = weight * ((rough + pedestal) / (weight * rough + known + _TINY))
+        return factor * (light + pedestal * weight), factor * weight
 
-    def evened(self, workspace: Workspace) -> np.ndarray:
-        """What an ideal, evenly exposed detector would count of the rate plus `floor`."""
+    def exposure_corrected(self, workspace: Workspace) -> np.ndarray:
+        """What an ideal, evenly exposed detector would count of the rate plus `pedestal`."""
         if self.is_even:
             return _plus(self.counts, self.read_variance)
         weight = np.ones_like(self.counts) if self.weight is None else self.weight
         light = self._masked(_plus(self.counts, -self.background))
         known = self.read_variance + self.background
-        evened = exposure.complete(light, weight, known, self.floor, self.colour, workspace)
-        return _plus(evened, self.floor)
+        exposure_corrected = exposure.complete(
+            light, weight, known, self.pedestal, self.colour, workspace
+        )
+        return _plus(exposure_corrected, self.pedestal)
 
-    def without_floor(self, estimate: np.ndarray) -> np.ndarray:
-        return _plus(estimate, -self.floor)
+    def without_pedestal(self, estimate: np.ndarray) -> np.ndarray:
+        return _plus(estimate, -self.pedestal)

@@ -67,9 +67,8 @@ def load(model: bytes, device: str, threads: int = 1) -> Any:
     onnxruntime, provider = runtime(), _PROVIDERS[device][0]
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
-    options.add_session_config_entry(
-        "session.intra_op.allow_spinning", "0"
-    )  # Others need the core.
+    # Other threads need the core.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     # Together these take a third of the default's memory.
     options.enable_mem_pattern = options.enable_mem_reuse = False
     options.execution_order = onnxruntime.ExecutionOrder.PRIORITY_BASED

@@ -10,10 +10,10 @@ from skellamctl.model.image import Shape, Window
 
 
 @dataclass(frozen=True)
-class Footprint:
+class ReceptiveField:
     """Per axis: how far a function looks, and the lattice on which its input must start."""
 
-    reach: Shape
+    halo: Shape
     grid: Shape
     margin: Shape = ()  # What it mirrors onto each side of its input; () for next to nothing.
     # If it works in blocks that start on the lattice: how far each runs on into the next, and over
@@ -22,13 +22,13 @@ class Footprint:
     fade: Shape = ()
 
     @classmethod
-    def uniform(cls, ndim: int, reach: int, grid: int = 1, margin: int = 0) -> "Footprint":
-        return cls((reach,) * ndim, (grid,) * ndim, (margin,) * ndim)
+    def uniform(cls, ndim: int, halo: int, grid: int = 1, margin: int = 0) -> "ReceptiveField":
+        return cls((halo,) * ndim, (grid,) * ndim, (margin,) * ndim)
 
     @classmethod
-    def widest(cls, *each: "Footprint") -> "Footprint":
+    def widest(cls, *each: "ReceptiveField") -> "ReceptiveField":
         """Enough for any one of them."""
-        ndim, columns = len(each[0].reach), zip(*map(astuple, each), strict=True)
+        ndim, columns = len(each[0].halo), zip(*map(astuple, each), strict=True)
         return cls(
             *(
                 tuple(map(max, zip(*(own or (0,) * ndim for own in c), strict=True)))
@@ -36,37 +36,37 @@ class Footprint:
             )
         )
 
-    def then(self, after: "Footprint") -> "Footprint":
+    def then(self, after: "ReceptiveField") -> "ReceptiveField":
         """Of a function that takes this one's result. Lattices are powers of two."""
-        reach = tuple(map(add, self.reach, after.reach))
-        return replace(Footprint.widest(self, after), reach=reach)
+        halo = tuple(map(add, self.halo, after.halo))
+        return replace(ReceptiveField.widest(self, after), halo=halo)
 
-    def binned(self, factor: int) -> "Footprint":
+    def binned(self, factor: int) -> "ReceptiveField":
         """In pixels, if this one is in bins of `factor` pixels."""
-        reach, grid = (tuple(factor * n for n in own) for own in (self.reach, self.grid))
-        return Footprint(reach, grid)
+        halo, grid = (tuple(factor * n for n in own) for own in (self.halo, self.grid))
+        return ReceptiveField(halo, grid)
 
     @property
     def farthest(self) -> Shape:
         """The most that is read on one side of a tile, wherever that is cut."""
-        axes = enumerate(zip(self.reach, self.grid, strict=True))
-        return tuple(reach + grid - 1 + self.blocks(axis)[0] for axis, (reach, grid) in axes)
+        axes = enumerate(zip(self.halo, self.grid, strict=True))
+        return tuple(halo + grid - 1 + self.blocks(axis)[0] for axis, (halo, grid) in axes)
 
     def blocks(self, axis: int) -> tuple[int, int]:
         """The overlap and the fade; zeros if it does not work in blocks."""
         return (self.overlap[axis], self.fade[axis]) if self.overlap else (0, 0)
 
     @property
-    def halo(self) -> Shape:
+    def mean_halo(self) -> Shape:
         """About what is read on each side of a tile."""
-        axes = enumerate(zip(self.reach, self.grid, strict=True))
-        return tuple(reach + grid // 2 * (self.blocks(a)[0] > 0) for a, (reach, grid) in axes)
+        axes = enumerate(zip(self.halo, self.grid, strict=True))
+        return tuple(halo + grid // 2 * (self.blocks(a)[0] > 0) for a, (halo, grid) in axes)
 
     def around(self, inner: Window, shape: Shape) -> Window:
         """The window to read in order to compute `inner`."""
         window = []
         for axis, (part, extent) in enumerate(zip(inner, shape, strict=True)):
-            start, stop = part.start - self.reach[axis], part.stop + self.reach[axis]
+            start, stop = part.start - self.halo[axis], part.stop + self.halo[axis]
             grid, (shared, fade) = self.grid[axis], self.blocks(axis)
             if shared:
                 start = min(start - (shared + fade) // 2, extent - shared - 1)
@@ -90,11 +90,11 @@ class Footprint:
         """For a tile of `size`, with its halo. A thin image is mostly mirrored margin."""
         sides = []
         for axis, (side, extent) in enumerate(zip(size, shape, strict=True)):
-            reach, grid, (shared, fade) = self.reach[axis], self.grid[axis], self.blocks(axis)
+            halo, grid, (shared, fade) = self.halo[axis], self.grid[axis], self.blocks(axis)
             # Of two tiles, each has a halo on one side only.
-            held = side + (1 + (2 * side < extent)) * reach + grid - 1
+            held = side + (1 + (2 * side < extent)) * halo + grid - 1
             if shared:
-                held = (math.ceil(side / grid) + (fade > 0) + 2 * (reach > 0)) * grid + shared
+                held = (math.ceil(side / grid) + (fade > 0) + 2 * (halo > 0)) * grid + shared
             sides.append(max(min(held, extent), 3 * self.margin[axis] if self.margin else 0))
         return math.prod(sides)
 
@@ -133,7 +133,7 @@ def grain_of(shape: Shape, chunks: Shape | None) -> Shape:
 
 def tile_size(
     shape: Shape,
-    footprint: Footprint,
+    receptive_field: ReceptiveField,
     pixels: float,
     chunks: Shape | None = None,
     whole: Shape | None = None,
@@ -141,16 +141,23 @@ def tile_size(
     """The tile that reads at most `pixels`, or the smallest that is not mostly halo.
 
     Tiles are whole `chunks` of the storage where they can be, and otherwise keep rows long.
-    If `shape` is a region of a `whole` image, halos reach beyond it.
+    If `shape` is a region of a `whole` image, halos halo beyond it.
     """
     size, grain = list(shape), grain_of(shape, chunks)
-    # What a cut costs: a halo to compute, or a grain to read twice. Methods of wide reach are
+    # What a cut costs: a halo to compute, or a grain to read twice. Methods of wide halo are
     # slow beside decoding a chunk, and a cut between the planes of a plain array is free.
-    slowness = 1 + max(footprint.halo) // 16 if chunks else 1
-    waste = [2 * slowness * r + g - 1 + 1e-9 for r, g in zip(footprint.halo, grain, strict=True)]
-    blocks = [grid * (footprint.blocks(a)[0] > 0) for a, grid in enumerate(footprint.grid)]
-    smallest = [max(r // 2, block, 1) for r, block in zip(footprint.reach, blocks, strict=True)]
-    while footprint.pixels_held(size, whole or shape) > pixels:
+    slowness = 1 + max(receptive_field.mean_halo) // 16 if chunks else 1
+    waste = [
+        2 * slowness * r + g - 1 + 1e-9
+        for r, g in zip(receptive_field.mean_halo, grain, strict=True)
+    ]
+    blocks = [
+        grid * (receptive_field.blocks(a)[0] > 0) for a, grid in enumerate(receptive_field.grid)
+    ]
+    smallest = [
+        max(r // 2, block, 1) for r, block in zip(receptive_field.halo, blocks, strict=True)
+    ]
+    while receptive_field.pixels_held(size, whole or shape) > pixels:
         divisible = [axis for axis, side in enumerate(size) if side > smallest[axis]]
         if not divisible:
             break

@@ -9,7 +9,7 @@ import numpy as np
 from skellamctl.model.image import Window, whole
 from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.threads import parallel_map, thread_count
-from skellamctl.runtime.tiling import Footprint, tile_size, windows, within
+from skellamctl.runtime.tiling import ReceptiveField, tile_size, windows, within
 
 
 def _carry_on() -> None:
@@ -26,7 +26,7 @@ class Workspace:
         self,
         function: Callable[..., np.ndarray],
         arrays: Sequence[np.ndarray],
-        footprint: Footprint,
+        receptive_field: ReceptiveField,
         pixels: int,
         layers: tuple[int, ...] = (),
         widest: int = sys.maxsize,
@@ -37,10 +37,12 @@ class Workspace:
         row longer than `widest`.
         """
         shape = arrays[0].shape
-        held = footprint.pixels_held(shape, shape)
+        held = receptive_field.pixels_held(shape, shape)
         strip = list(shape)  # One for each thread wastes the least halo.
         strip[np.argmax(shape)] = -(-max(shape) // thread_count())
-        pixels = int(min(max(footprint.pixels_held(strip, shape), pixels), self.growth * pixels))
+        pixels = int(
+            min(max(receptive_field.pixels_held(strip, shape), pixels), self.growth * pixels)
+        )
         if held <= pixels and shape[-1] <= widest:
             self.checkpoint()
             return function(*arrays)
@@ -48,13 +50,13 @@ class Workspace:
 
         def compute(inner: Window) -> None:
             self.checkpoint()
-            outer = footprint.around(inner, shape)
+            outer = receptive_field.around(inner, shape)
             tile = function(*(array[outer] for array in arrays))
             front = whole(layers)
             result[front + inner] = tile[front + within(inner, outer)]
 
-        *others, width = tile_size(shape, footprint, pixels)
+        *others, width = tile_size(shape, receptive_field, pixels)
         if shape[-1] > widest:
-            width = min(width, widest - 2 * (footprint.reach[-1] + footprint.grid[-1]))
+            width = min(width, widest - 2 * (receptive_field.halo[-1] + receptive_field.grid[-1]))
         parallel_map(compute, windows(whole(shape), (*others, width)))
         return result

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics import features, ridges, scales
 from skellamctl.statistics.features import Features, Screen
@@ -135,7 +135,7 @@ def _restored(
     shares *= np.maximum(1 - _TOLERANCE * found.shown / found.shortfall, 0)
     if not shares.any():
         return rate
-    rate, floor = rate.copy(), np.broadcast_to(np.asarray(seen.floor, np.float32), rate.shape)
+    rate, pedestal = rate.copy(), np.broadcast_to(np.asarray(seen.pedestal, np.float32), rate.shape)
     for centre, widths, height in zip(
         found.centres, found.widths, shares * found.missing, strict=True
     ):
@@ -145,7 +145,7 @@ def _restored(
         squares = sum(
             np.square((a - c) / w) for a, c, w in zip(np.ogrid[window], centre, widths, strict=True)
         )
-        bell, level = np.exp(-squares / 2), np.maximum(rate[window] + floor[window], 0) + 1e-20
+        bell, level = np.exp(-squares / 2), np.maximum(rate[window] + pedestal[window], 0) + 1e-20
         # Across an edge, what is far darker than the feature's own place has no part in it.
         core = np.square(bell) / np.square(bell).sum()
         mean = float((level * core).sum())
@@ -234,11 +234,13 @@ class Check:
         return 1 + max(map(max, self.screens))
 
     @property
-    def footprint(self) -> Footprint:
+    def receptive_field(self) -> ReceptiveField:
         side = 2 ** (self.levels - 1)
         drawn = _EXTENT * side * features.WIDEST
         halo = math.ceil((features.RADIUS + 2) * side + (1 + 2**0.5) * drawn)
-        return Footprint.uniform(2, halo, side).then(Footprint.uniform(2, ridges.HALO, ridges.GRID))
+        return ReceptiveField.uniform(2, halo, side).then(
+            ReceptiveField.uniform(2, ridges.HALO, ridges.GRID)
+        )
 
     def __call__(self, seen: Observation, rate: np.ndarray, workspace: Workspace) -> np.ndarray:
         maps = seen.maps
@@ -249,4 +251,6 @@ class Check:
             rate = _restored(part, rate, *self.threshold.proved(found))
             return ridges.restored(part, rate, ridges.threshold(self.pixels, FALSE_ALARMS))
 
-        return workspace.blockwise(in_tile, (rate, *maps.values()), self.footprint, _TILE_PIXELS)
+        return workspace.blockwise(
+            in_tile, (rate, *maps.values()), self.receptive_field, _TILE_PIXELS
+        )

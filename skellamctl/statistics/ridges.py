@@ -122,7 +122,7 @@ def _tested(
     step = photon_step(excess, photons * (2 / 3) ** 0.5, seen.tail)
     factor = _inflation(seen, transposed, shapes[best][1]) * scatter**2
     score = abs(z_score(excess + shown, max(noise - step * shown, noise / 4), step)) / factor**0.5
-    room = np.maximum(rate + np.broadcast_to(seen.floor, level.rate.shape)[index], 0)
+    room = np.maximum(rate + np.broadcast_to(seen.pedestal, level.rate.shape)[index], 0)
     sides = room[:, 0].sum(), room[:, -1].sum()
     if max(sides) > _EDGE * min(sides):
         return None

@@ -12,7 +12,7 @@ _NEARLY_FULL = 0.9
 def is_needed(data: Acquisition) -> bool:
     """If not, the pixels of no weight are just those that are to be missing."""
     flaws = data.flaws
-    return bool(flaws.fill or flaws.reach or flaws.keeps_saturated or data.flagged)
+    return bool(flaws.fill or flaws.halo or flaws.keeps_saturated or data.flagged)
 
 
 def restore(

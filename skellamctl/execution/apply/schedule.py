@@ -22,7 +22,7 @@ _STAGES_SHARE = 0.7  # Of the memory, at most; the rest holds the tile.
 _GROWTH = 3.0  # Of those stages' tiles, where even then they take no more than the rest would.
 _LEAST_GROWTH = 0.25  # Where memory is short. Any smaller, and their tiles would be all halo.
 _LEANEST = "sh"  # The method to suggest when memory is short.
-_EFFICIENT_SIDE = 10  # Times the reach: beyond that a larger tile saves little halo.
+_EFFICIENT_SIDE = 10  # Times the halo: beyond that a larger tile saves little halo.
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,12 @@ def schedule(
     chunks: Shape | None,
 ) -> Schedule:
     """For a region of `extent`, stored in `chunks`."""
-    footprint, fits = plan.footprint(data, uncertainty), plan.fits.values()
+    receptive_field, fits = plan.receptive_field(data, uncertainty), plan.fits.values()
     shape, weighted = extent_of(data.layout.photons), data.may_have_weights
     per_pixel = max(fit.bytes_per_pixel for fit in fits) + data.pixels.dtype.itemsize
     per_pixel += _BASE_BYTES + _WEIGHT_BYTES * weighted + _UNCERTAINTY_BYTES * uncertainty
     per_thread = max(weighted * exposure.BYTES_PER_THREAD, *(f.bytes_per_thread for f in fits))
-    per_thread = min(per_thread, _MOST_STAGE_BYTES * footprint.pixels_held(shape, shape))
+    per_thread = min(per_thread, _MOST_STAGE_BYTES * receptive_field.pixels_held(shape, shape))
     per_block = max(fit.bytes_per_block for fit in fits)
     memory -= per_block
     threads = min(max(int(_STAGES_SHARE * memory / max(per_thread, 1)), 1), thread_count())
@@ -55,8 +55,8 @@ def schedule(
     if len(plan.along) == 2 and per_thread > _STAGES_SHARE * memory:
         growth = max((1 - _STAGES_SHARE) * memory / per_thread, _LEAST_GROWTH)
     pixels = (memory - threads * per_thread * growth) / per_pixel
-    efficient = footprint.pixels_held(
-        [(_EFFICIENT_SIDE - 2) * r + 1 for r in footprint.halo], shape
+    efficient = receptive_field.pixels_held(
+        [(_EFFICIENT_SIDE - 2) * r + 1 for r in receptive_field.mean_halo], shape
     )
     # A few large tiles waste less halo than many small ones, if threads can share each.
     together = threads if pixels / threads > efficient / 3 or not per_thread else 1
@@ -64,8 +64,8 @@ def schedule(
     # Planes that are stored together, as interleaved channels are, come in one tile.
     planes = int(np.delete(np.minimum(grain_of(extent, chunks), extent), plan.along).prod())
     ample = max(efficient * planes, _CACHED_PIXELS, 2 * math.prod(chunks or ()))
-    size = tile_size(extent, footprint, min(pixels / together, ample), chunks, shape)
-    needed = footprint.pixels_held(size, shape)
+    size = tile_size(extent, receptive_field, min(pixels / together, ample), chunks, shape)
+    needed = receptive_field.pixels_held(size, shape)
     if needed > max(pixels, 0):
         least = max(needed * per_pixel / (1 - _STAGES_SHARE), growth * per_thread / _STAGES_SHARE)
         other_way = (

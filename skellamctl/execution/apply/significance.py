@@ -13,7 +13,7 @@ from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.methods.interface import Estimate, Fitted, Sample
 from skellamctl.model.image import Sink, Window
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import Footprint, extent_of
+from skellamctl.runtime.tiling import ReceptiveField, extent_of
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics import significance
 
@@ -35,8 +35,8 @@ def _map(seen: Observation, _: Workspace) -> Estimate:
 
 def _by_plane(data: Acquisition, plan: Plan) -> Plan:
     along = data.layout.plane
-    footprint = Footprint.uniform(len(along), significance.HALO)
-    fitted = Fitted(_map, footprint, None, _BYTES_PER_PIXEL)
+    receptive_field = ReceptiveField.uniform(len(along), significance.HALO)
+    fitted = Fitted(_map, receptive_field, None, _BYTES_PER_PIXEL)
     return replace(plan, along=along, fixed=(), fits={(): fitted}, strength=1.0)
 
 

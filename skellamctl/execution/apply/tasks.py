@@ -10,12 +10,12 @@ from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.model.layout import Layout
 from skellamctl.runtime.memory import worker_memory
 from skellamctl.runtime.threads import thread_limit
-from skellamctl.runtime.tiling import Footprint, tile_size, windows
+from skellamctl.runtime.tiling import ReceptiveField, tile_size, windows
 
 Content = TypeVar("Content")
 _TASK_PIXELS = 2**24  # Long enough to hide a task's overhead, short enough to repeat if lost.
 _LEAST_TASKS = 16
-_LEAST_SIDE = 4  # Times the reach: a smaller task would spend its time on its halo.
+_LEAST_SIDE = 4  # Times the halo: a smaller task would spend its time on its halo.
 
 
 class Sealed(Generic[Content]):
@@ -28,13 +28,15 @@ class Sealed(Generic[Content]):
         return self._content
 
 
-def task_regions(layout: Layout, footprint: Footprint, chunks: Shape) -> list[Window]:
+def task_regions(layout: Layout, receptive_field: ReceptiveField, chunks: Shape) -> list[Window]:
     """Blocks of whole chunks and whole pixels' colours, in C order."""
     shape = layout.shape
-    efficient = footprint.pixels_held([_LEAST_SIDE * r + 1 for r in footprint.halo], shape)
+    efficient = receptive_field.pixels_held(
+        [_LEAST_SIDE * r + 1 for r in receptive_field.mean_halo], shape
+    )
     pixels = max(min(_TASK_PIXELS, math.prod(shape) / _LEAST_TASKS), efficient)
     sides = zip(
-        tile_size(shape, footprint, pixels, chunks), chunks, layout.axes, shape, strict=True
+        tile_size(shape, receptive_field, pixels, chunks), chunks, layout.axes, shape, strict=True
     )
     size = [
         n if letter == "S" else math.ceil(side / chunk) * chunk for side, chunk, letter, n in sides
@@ -60,7 +62,7 @@ def store_on_cluster(client: Any, tiler: Tiler, sink: Any, advance: Advance) -> 
     shared = client.submit(Sealed((tiler, sink)).open, pure=False)
     futures = [
         client.submit(_on_worker, shared, region, pure=False)
-        for region in task_regions(tiler.data.layout, tiler.footprint, sink.chunks)
+        for region in task_regions(tiler.data.layout, tiler.receptive_field, sink.chunks)
     ]
     try:
         for future in as_completed(futures, loop=client.loop):

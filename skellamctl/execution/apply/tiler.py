@@ -20,7 +20,7 @@ from skellamctl.methods.interface import Estimate
 from skellamctl.model.image import Shape, Sink, Window, whole
 from skellamctl.model.layout import smoothing_view
 from skellamctl.runtime.threads import parallel_map, thread_limit
-from skellamctl.runtime.tiling import Footprint, extent_of, overlap, windows, within
+from skellamctl.runtime.tiling import ReceptiveField, extent_of, overlap, windows, within
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics import unproved
 
@@ -49,8 +49,8 @@ class Tiler:
     unitless: bool = False  # The plan gives scores, which are stored as they are.
 
     @property
-    def footprint(self) -> Footprint:
-        return self.plan.footprint(self.data, uncertainty=self.error is not None)
+    def receptive_field(self) -> ReceptiveField:
+        return self.plan.receptive_field(self.data, uncertainty=self.error is not None)
 
     def _tile(
         self,
@@ -61,7 +61,7 @@ class Tiler:
         errors: bool,
     ) -> tuple[list[np.ndarray], Totals]:
         """The values within `crop`, from the pixels of `outer`; and the method's own `errors`."""
-        seen, units = observe(self.data, self.plan.detectors, self.plan.along, outer, read)
+        seen, units = observe(self.data, self.plan.models, self.plan.along, outer, read)
         estimate = self.plan.fit_at(outer).apply(seen, workspace)
         rate, squared = estimate.rate, estimate.variance
         if self.error is not None and squared is None:
@@ -82,23 +82,28 @@ class Tiler:
                 [np.where(gaps, np.nan, layer) for layer in layers],
                 int(np.count_nonzero(gaps)),
             )
-        sums = None if estimate.sensitivity is None else ErrorSums.of(seen, estimate, crop=crop)
+        sums = None if estimate.divergence is None else ErrorSums.of(seen, estimate, crop=crop)
         flux = _total(seen.counts[crop]), _total(seen.mean(rate)[crop])
         return layers, Totals(*flux, missing, sums)
 
     def _block(
-        self, block: Window, size: Shape, footprint: Footprint, workspace: Workspace, errors: bool
+        self,
+        block: Window,
+        size: Shape,
+        receptive_field: ReceptiveField,
+        workspace: Workspace,
+        errors: bool,
     ) -> tuple[np.ndarray, Totals]:
         """Read `block` with its halo at once, and work through it in tiles of `size`."""
         layout, along = self.data.layout, self.plan.along
         shape = extent_of(layout.photons)
-        held = footprint.around(block, shape)
+        held = receptive_field.around(block, shape)
         values, weight = self.data.read(held)
         result = np.empty((1 + errors, *extent_of(block)), np.float32)
 
         def compute(inner: Window) -> Totals:
             workspace.checkpoint()
-            outer = footprint.around(inner, shape)
+            outer = receptive_field.around(inner, shape)
             place, crop = within(outer, held), tuple(within(inner, outer)[a] for a in along)
             read = values[place], None if weight is None else weight[place]
             layers, totals = self._tile(outer, crop, read, workspace, errors)
@@ -108,7 +113,9 @@ class Tiler:
 
         others = layout.others(along)
         tiles = (
-            unit for tile in footprint.tiles(block, size) for unit in layout.regions(others, tile)
+            unit
+            for tile in receptive_field.tiles(block, size)
+            for unit in layout.regions(others, tile)
         )
         totals = sum(parallel_map(compute, tiles), Totals())
         if restoring.is_needed(self.data):
@@ -154,7 +161,7 @@ class Tiler:
         errors: Sink | None = None,
     ) -> Totals:
         """Write `region`, or all; and to `errors` the standard error, if the method gives it."""
-        layout, footprint = self.data.layout, self.footprint
+        layout, receptive_field = self.data.layout, self.receptive_field
         region = region or whole(layout.shape)
         inside = overlap(region, layout.photons)
         if self.plan.streams and self.error is None and not layout.alpha:
@@ -172,12 +179,14 @@ class Tiler:
         rows = (*size[:-1], layout.shape[-1])
         few = math.prod(rows) <= min(self.memory / together / _ROWS_BYTES, _ROWS_PIXELS)
         on_file = not chunks and not isinstance(sink, np.ndarray)
-        blocks = footprint.tiles(inside, rows if few and on_file else size)
+        blocks = receptive_field.tiles(inside, rows if few and on_file else size)
         sinks = [sink] if errors is None else [sink, errors]
         workspace = Workspace(shared.growth, partial(advance, 0), self.plan.device)
 
         def write(block: Window) -> Totals:
-            layers, totals = self._block(block, size, footprint, workspace, errors is not None)
+            layers, totals = self._block(
+                block, size, receptive_field, workspace, errors is not None
+            )
             for target, layer in zip(sinks, layers, strict=True):
                 target[block] = layer
             advance(math.prod(extent_of(block)) / math.prod(extent_of(inside)))

@@ -1,4 +1,4 @@
-"""How good an estimate is, judged without a clean image."""
+"""The risk of an estimate, found without a clean image."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from skellamctl.core.haar import local_mean
-from skellamctl.core.risk import PROBE_SHARE, ImageRisk, probe, risk_from_sensitivity
+from skellamctl.core.risk import PERTURBED_SHARE, ImageRisk, perturbation, risk_from_divergence
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition
@@ -21,12 +21,12 @@ from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.workspace import Workspace
 
 RISK_METHOD = "thinning"
-_GENTLE_SHARE = 0.02  # For the figure that is reported: the probe's bias grows with its size.
-_MAP_PROBES = 3
+_GENTLE_SHARE = 0.02  # For the figure that is reported: a larger perturbation is biased.
+_MAP_DRAWS = 3
 _LEAST_LEVEL = 0.05  # Photons: keeps the share of noise that passes finite in the black.
 _OWN_SHARE = 0.7  # Of its unsmoothed share, so that a lone point keeps its own noise.
 _UNEXPOSED = np.float32(1e-12)
-_MOST_CHANNELS = 16  # Judged; of more, an even choice.
+_MOST_CHANNELS = 16  # Of more, an even choice is looked at.
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class ErrorSums:
 
     @classmethod
     def of(cls, seen: Observation, found: Estimate, weight: float = 1.0, crop: Window = ()) -> Self:
-        """Within `crop`, for an estimate that has its sensitivity."""
+        """Within `crop`, for an estimate that has its divergence."""
 
         def in_counts(variance: np.ndarray | None) -> np.ndarray:
             assert variance is not None
@@ -73,11 +73,11 @@ class ErrorSums:
             return weight * float(values.sum(dtype=float))
 
         counts, expected = seen.variance[crop], seen.expected(found.rate)[crop]
-        risk = risk_from_sensitivity(counts, expected, in_counts(found.sensitivity), weight)
+        risk = risk_from_divergence(counts, expected, in_counts(found.divergence), weight)
         if found.variance is not None:
             risk = replace(risk, predicted=total(in_counts(found.variance)))
         mean = seen.mean(found.rate)[crop]
-        explained = total(mean * (2 * seen.counts[crop] - mean)) - 2 * risk.sensitivity
+        explained = total(mean * (2 * seen.counts[crop] - mean)) - 2 * risk.divergence
         margin = 0.0 if found.margin is None else total(in_counts(found.margin))
         return cls(risk, explained, total(counts), margin=margin)
 
@@ -91,13 +91,13 @@ class ErrorSums:
         return ErrorEstimate(self.explained + error, error, self.noise, self.scatter, stated)
 
 
-def _probed(
+def _perturbed(
     plan: Plan, window: Window, seen: Observation, number: int, share: float, workspace: Workspace
 ) -> tuple[np.ndarray, Estimate]:
-    """A probe that is fixed by the window's place in the image, and what is estimated after it."""
+    """A perturbation fixed by the window's place in the image, and the estimate under it."""
     starts = [part.start for part in window]
     plane = hash(tuple(start for axis, start in enumerate(starts) if axis not in plan.along))
-    removed = probe(
+    removed = perturbation(
         seen.variance,
         seen.correlation,
         tuple(starts[axis] for axis in plan.along),
@@ -114,10 +114,12 @@ def noise_passed(
     plan: Plan, window: Window, seen: Observation, rate: np.ndarray, workspace: Workspace
 ) -> np.ndarray:
     """The variance of `rate`: the share of each pixel's noise that gets through, smoothed."""
-    probed = (_probed(plan, window, seen, n, PROBE_SHARE, workspace) for n in range(_MAP_PROBES))
-    changes = sum(np.square(disturbed.rate - rate) for _, disturbed in probed)
-    level = np.maximum(rate + np.asarray(seen.floor, np.float32), 0) + _LEAST_LEVEL
-    share = np.asarray(changes) / (_MAP_PROBES * PROBE_SHARE * level)
+    perturbed = (
+        _perturbed(plan, window, seen, n, PERTURBED_SHARE, workspace) for n in range(_MAP_DRAWS)
+    )
+    changes = sum(np.square(disturbed.rate - rate) for _, disturbed in perturbed)
+    level = np.maximum(rate + np.asarray(seen.pedestal, np.float32), 0) + _LEAST_LEVEL
+    share = np.asarray(changes) / (_MAP_DRAWS * PERTURBED_SHARE * level)
     planes = share.reshape(-1, *share.shape[-2:])
     smoothed = np.reshape([local_mean(plane, 2) for plane in planes], share.shape)
     return level * np.maximum(smoothed, _OWN_SHARE * share)
@@ -129,20 +131,20 @@ def estimate_error(
     """From a sample; with `maps`, also what uncertainty maps need. `result` saves a run."""
     layout = data.layout
 
-    def judge(window: Window, weight: float) -> ErrorSums:
-        seen, units = observe(data, plan.detectors, plan.along, window)
+    def sums_in(window: Window, weight: float) -> ErrorSums:
+        seen, units = observe(data, plan.models, plan.along, window)
         # A part of a plane has mirrored borders of its own, so its estimate is not the result's.
         if result is not None and all(window[a] == layout.photons[a] for a in plan.along):
             rate = np.nan_to_num(units.rate(smoothing_view(result[window], plan.along)))
         else:
             found = plan.fit_at(window).apply(seen, workspace)
-            if found.sensitivity is not None:
+            if found.divergence is not None:
                 return ErrorSums.of(seen, found, weight)
             rate = found.rate
-        removed, disturbed = _probed(plan, window, seen, 0, _GENTLE_SHARE, workspace)
+        removed, disturbed = _perturbed(plan, window, seen, 0, _GENTLE_SHARE, workspace)
         exposure = 1.0 if seen.weight is None else seen.weight + _UNEXPOSED
-        sensitivity = removed * (rate - disturbed.rate) / (_GENTLE_SHARE * exposure)
-        sums = ErrorSums.of(seen, Estimate(rate, disturbed.variance, sensitivity), weight)
+        divergence = removed * (rate - disturbed.rate) / (_GENTLE_SHARE * exposure)
+        sums = ErrorSums.of(seen, Estimate(rate, disturbed.variance, divergence), weight)
         if maps and disturbed.variance is None:
             passed = noise_passed(plan, window, seen, rate, workspace)
             sums = replace(sums, scatter=weight * float((passed * exposure**2).sum(dtype=float)))
@@ -154,4 +156,4 @@ def estimate_error(
         for region in regions[:: -(-len(regions) // _MOST_CHANNELS)]
         for pair in sampling.choose(data, region, plan.along, plan.budget)
     ]
-    return sum(parallel_map(lambda pair: judge(*pair), chosen), ErrorSums()).estimate()
+    return sum(parallel_map(lambda pair: sums_in(*pair), chosen), ErrorSums()).estimate()

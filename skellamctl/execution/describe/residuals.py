@@ -39,7 +39,7 @@ class Residuals:
         self._found, self._drawn = [np.zeros(0)], [np.zeros(0)]
 
     def of(self, window: Window, estimate: np.ndarray) -> dict[int, np.ndarray]:
-        seen, units = observe(self._data, self._plan.detectors, self._data.layout.plane, window)
+        seen, units = observe(self._data, self._plan.models, self._data.layout.plane, window)
         rate = units.rate(estimate)
         expected = seen.expected(rate)
         spread, known = np.sqrt(np.maximum(expected, 1e-3)), ~np.isnan(expected)

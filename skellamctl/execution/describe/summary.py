@@ -38,7 +38,7 @@ def summarise(
         "method": plan.method.name,
         "levels": max((fit.levels for fit in fits if fit.levels), default=None),
         "along": data.layout.names(plan.along),
-        **of_noise(data, plan.detector_fits),
+        **of_noise(data, plan.noise_fits),
     }
     if data.mask is not None and totals and totals.missing > math.prod(data.layout.shape) / 2:
         summary["warnings"].append(
@@ -58,7 +58,7 @@ def summarise(
         summary |= fit.facts
     if error is not None:
         # An error of zero means that the noise model does not hold, not that all is exact.
-        holds = error.error and all(fit.holds for fit in plan.detector_fits)
+        holds = error.error and all(fit.holds for fit in plan.noise_fits)
         summary["estimated_snr_db"] = decibels(error.signal, error.error if holds else math.nan)
         summary["estimated_input_snr_db"] = decibels(error.signal, error.noise)
         summary["risk_method"] = RISK_METHOD

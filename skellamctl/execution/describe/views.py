@@ -96,10 +96,10 @@ def middle(layout: Layout, read: Reader) -> np.ndarray:
     return binned(read, layout, window, 1)
 
 
-def noise_lines(detector_fits: Sequence[NoiseFit]) -> list[NoiseLine]:
+def noise_lines(noise_fits: Sequence[NoiseFit]) -> list[NoiseLine]:
     return [
         NoiseLine(points.mean, points.variance, np.asarray(fit.model.variance(points.mean)))
-        for fit in detector_fits[:_MOST_LINES]
+        for fit in noise_fits[:_MOST_LINES]
         if (points := fit.points) is not None
     ]
 
@@ -118,7 +118,7 @@ def _band(
     layout = data.layout
     channels = list(layout.regions(layout.others(layout.plane), window))
     for channel in channels:
-        seen, units = observe(data, plan.detectors, layout.plane, channel)
+        seen, units = observe(data, plan.models, layout.plane, channel)
         dark = np.zeros_like(seen.counts)
         light = seen.mean(np.nan_to_num(units.rate(smoothing_view(result(channel), layout.plane))))
         weight = dark + 1 if seen.weight is None else seen.weight
@@ -170,5 +170,5 @@ def denoising_view(run: Estimation, pixels: Pixels, threshold: float | None) -> 
         view,
         film=film(layout, shown, result),
         histogram=residuals.histogram(),
-        noise_lines=noise_lines(plan.detector_fits),
+        noise_lines=noise_lines(plan.noise_fits),
     )

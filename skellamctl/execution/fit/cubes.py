@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.core.risk import PROBE_SHARE, image_risk, probe
+from skellamctl.core.risk import PERTURBED_SHARE, image_risk, perturbation
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition, pass_windows
@@ -48,7 +48,7 @@ def placed(region: Window, along: tuple[int, ...], piece: Window) -> Window:
 
 
 def cube_at(data: Acquisition, plan: Plan, region: Window, workspace: Workspace) -> Cube:
-    detectors = plan.detectors
+    detectors = plan.models
 
     def read(piece: Window) -> Observation:
         workspace.checkpoint()
@@ -95,18 +95,18 @@ def pooling_pays(
     if fitted.streaming is None or fitted.streaming.surely_pays:
         return True
     window = sampling.choose(data, region, pooled.along, _TRIAL)[0][0]
-    seen = observe(data, pooled.detectors, pooled.along, window)[0]
+    seen = observe(data, pooled.models, pooled.along, window)[0]
     steady = float(np.mean(seen.read_variance))
-    removed = probe(seen.variance, seen.correlation, seed=3, read_variance=steady)
+    removed = perturbation(seen.variance, seen.correlation, seed=3, read_variance=steady)
 
     def runs(fit: Fitted, seen: Observation, removed: np.ndarray) -> list[np.ndarray]:
-        thinned = seen.thinned(removed, PROBE_SHARE)
+        thinned = seen.thinned(removed, PERTURBED_SHARE)
         plain, disturbed = (fit.apply(each, workspace).rate for each in (seen, thinned))
         return [
             seen.variance,
             seen.expected(plain),
             removed,
-            seen.expected((1 + PROBE_SHARE) * disturbed),
+            seen.expected((1 + PERTURBED_SHARE) * disturbed),
         ]
 
     together, saving = runs(fitted, seen, removed), 0.0
@@ -114,7 +114,7 @@ def pooling_pays(
         whole, part = (
             (*w[:axis], slice(number, number + 1), *w[axis + 1 :]) for w in (region, window)
         )
-        plane = observe(data, pooled.detectors, pooled.along[1:], part)[0]
+        plane = observe(data, pooled.models, pooled.along[1:], part)[0]
         apart = image_risk(*runs(fit_alone(whole), plane, removed[number]))
         shared = image_risk(*(run[number] for run in together))
         saving += (apart.unbiased - shared.unbiased) / max(float(plane.variance.sum()), 1)

@@ -58,13 +58,13 @@ def _fitted(data: Acquisition, options: Config, plan: Plan, workspace: Workspace
 
 
 def make_plan(
-    data: Acquisition, options: Config, detector_fits: list[NoiseFit], workspace: Workspace
+    data: Acquisition, options: Config, noise_fits: list[NoiseFit], workspace: Workspace
 ) -> Plan:
     choices, method = (
         axes.smoothing_choices(data.layout, options, bool(data.flaws.mosaic)),
         find_method(options.method),
     )
-    apart = Plan(method, choices[0], detector_fits, device=options.device or CPU)
+    apart = Plan(method, choices[0], noise_fits, device=options.device or CPU)
     if axes.is_cube(data.layout, options, choices[-1]):
         cube = _fitted(data, options, replace(apart, along=choices.pop()), workspace)
         fit_alone = partial(_fit, data, options, apart, workspace)

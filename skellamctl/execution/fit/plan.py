@@ -13,29 +13,29 @@ from skellamctl.noise import exposure
 from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.noise.model import NoiseModel
 from skellamctl.runtime.devices import CPU
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 
 _SAMPLE_PIXELS = 2**18  # Enough to know a risk to a few percent.
 _SAMPLE_VOXELS = 2**21  # The same for a cube, whose voxels are far darker.
 _LEAST_FIT_PIXELS, _MOST_FIT_PIXELS, _FIT_SIDE = 2**16, 2**17, 128
 _FIT_SHARE = 1 / 8  # Of the image, for a fit that runs its method twice.
 _THINNEST = 64  # Such methods mirror margins about this wide.
-_UNCERTAINTY_REACH = 10
+_UNCERTAINTY_HALO = 10
 
 
 @dataclass(frozen=True)
 class Plan:
     method: Method
     along: tuple[int, ...]
-    detector_fits: list[NoiseFit]  # One for each channel.
+    noise_fits: list[NoiseFit]  # One for each channel.
     fixed: tuple[int, ...] = ()  # There is one fit for each index along these axes.
     fits: dict[tuple[int, ...], Fitted] = field(default_factory=dict)
     strength: float = 1.0  # The share of the noise that `fits` take away.
     device: str = CPU  # Where it is applied. A fit's patches are too small to gain by another.
 
     @property
-    def detectors(self) -> list[NoiseModel]:
-        return [fit.model for fit in self.detector_fits]
+    def models(self) -> list[NoiseModel]:
+        return [fit.model for fit in self.noise_fits]
 
     def fit_at(self, window: Window) -> Fitted:
         return self.fits[tuple(window[axis].start for axis in self.fixed)]
@@ -47,7 +47,7 @@ class Plan:
 
     @property
     def budget(self) -> sampling.Budget:
-        """For judging a result, and for all but the dearest fits."""
+        """For a result's risk, and for all but the most expensive fits."""
         if self.streams:
             return sampling.Budget(_SAMPLE_VOXELS, _FIT_SIDE, whole_depth=True)
         pixels = _SAMPLE_PIXELS * (3 if len(self.along) > 2 else 1)
@@ -62,23 +62,23 @@ class Plan:
             pixels = min(max(pixels, _LEAST_FIT_PIXELS), _MOST_FIT_PIXELS)
             budget = sampling.Budget(pixels, _FIT_SIDE, _THINNEST)
         return [
-            Patch.of(observe(data, self.detectors, self.along, window)[0], weight)
+            Patch.of(observe(data, self.models, self.along, window)[0], weight)
             for window, weight in sampling.choose(data, region, self.along, budget)
         ]
 
-    def footprint(self, data: Acquisition, uncertainty: bool = False) -> Footprint:
+    def receptive_field(self, data: Acquisition, uncertainty: bool = False) -> ReceptiveField:
         """Over all of the image's axes."""
-        ndim, own = len(data.layout.shape), {fit.footprint for fit in self.fits.values()}
-        reach, grid, margin = [0] * ndim, [1] * ndim, [0] * ndim
+        ndim, own = len(data.layout.shape), {fit.receptive_field for fit in self.fits.values()}
+        halo, grid, margin = [0] * ndim, [1] * ndim, [0] * ndim
         overlap, fade = [0] * ndim, [0] * ndim
         for place, axis in enumerate(self.along):
             overlap[axis], fade[axis] = max(f.blocks(place) for f in own)
-            reach[axis] = max(f.reach[place] for f in own)
+            halo[axis] = max(f.halo[place] for f in own)
             if data.may_have_weights and not overlap[axis]:  # Blocks see nothing beyond themselves.
-                reach[axis] += exposure.pilot_reach(len(self.along), False)[place]
-            reach[axis] += uncertainty * _UNCERTAINTY_REACH
+                halo[axis] += exposure.pilot_halo(len(self.along), False)[place]
+            halo[axis] += uncertainty * _UNCERTAINTY_HALO
             grid[axis] = max(f.grid[place] for f in own)
             margin[axis] = max(f.margin[place] if f.margin else 0 for f in own)
         for axis in data.layout.plane:
-            reach[axis] += data.flaws.reach
-        return Footprint(*map(tuple, (reach, grid, margin, overlap, fade)))
+            halo[axis] += data.flaws.halo
+        return ReceptiveField(*map(tuple, (halo, grid, margin, overlap, fade)))

@@ -9,7 +9,7 @@ from skellamctl.execution.input.flaws import Flaws
 from skellamctl.model.errors import SkellamError
 from skellamctl.model.image import Pixels, Window, whole
 from skellamctl.model.layout import Layout
-from skellamctl.runtime.tiling import Footprint, extent_of, tile_size, windows
+from skellamctl.runtime.tiling import ReceptiveField, extent_of, tile_size, windows
 
 PASS_PIXELS = 2**21  # In each window of a plain pass over an image.
 
@@ -18,7 +18,7 @@ def pass_windows(pixels: Pixels, region: Window | None = None) -> list[Window]:
     """Windows that depend on the shape alone."""
     region = region or whole(pixels.shape)
     return windows(
-        region, tile_size(extent_of(region), Footprint.uniform(len(region), 0), PASS_PIXELS)
+        region, tile_size(extent_of(region), ReceptiveField.uniform(len(region), 0), PASS_PIXELS)
     )
 
 
@@ -99,8 +99,9 @@ class Acquisition:
     dark: Overlay | None = None
     background: Overlay | None = None  # What the pixels would average without the source.
     bad: Overlay | None = None  # Non-zero where a pixel is to be left out.
-    flagged: Overlay | None = None  # True where the file itself doubts a pixel.
-    durations: tuple[float, ...] = ()  # Of the frames along T, in any unit, if the file gives them.
+    flagged: Overlay | None = None  # True where the file itself flags a pixel as bad.
+    # Of the frames along T, in any unit, if the file gives them.
+    durations: tuple[float, ...] = field(default=(), kw_only=True)
     # The rest is set by `inspection`. First, how each pixel differs from its channel's detector.
     pattern: Overlay | None = None  # In offset.
     response: Overlay | None = None  # In gain, as a factor on what lies above `level`.
@@ -131,7 +132,7 @@ class Acquisition:
     @property
     def may_have_weights(self) -> bool:
         overlays = self.mask, self.exposure, self.dark, self.background, self.read_variance
-        flawed = self.bad or self.flagged or self.defects or self.flaws.reach
+        flawed = self.bad or self.flagged or self.defects or self.flaws.halo
         return any(overlays) or bool(flawed) or self.pixels.dtype.kind == "f"
 
     def weight_factors(self, window: Window) -> list[np.ndarray]:

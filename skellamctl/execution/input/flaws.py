@@ -12,8 +12,8 @@ from skellamctl.noise.model import NoiseModel
 from skellamctl.noise.mosaic import PERIODS, sites
 
 PILOT_LEVELS = 2  # Of the local mean at which a bent curve of variance is read.
-PILOT_REACH = max(PERIODS) * (2**PILOT_LEVELS - 1)
-MOST_REACH = markers.REACH + max(PERIODS) * spikes.REACH + PILOT_REACH
+PILOT_HALO = max(PERIODS) * (2**PILOT_LEVELS - 1)
+WIDEST_HALO = markers.HALO + max(PERIODS) * spikes.HALO + PILOT_HALO
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class Flaws:
     notes: tuple[str, ...] = ()
 
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         """Within a plane. So near the edge of a window, the flaws found are not the image's."""
-        despiking = bool(self.despiked) * spikes.REACH * (self.mosaic or 1)
-        return self.markers.leave_gaps * markers.REACH + despiking + self.uneven * PILOT_REACH
+        despiking = bool(self.despiked) * spikes.HALO * (self.mosaic or 1)
+        return self.markers.leave_gaps * markers.HALO + despiking + self.uneven * PILOT_HALO
 
     def spikes_in(self, values: np.ndarray, layout: Layout, window: Window) -> np.ndarray:
         """`values` fill `window`, with NaN where missing."""

@@ -99,7 +99,7 @@ def _weighted(
 ) -> tuple[Observation, Units]:
     """Noisier pixels as less exposed ones: ``k z`` is like a count if z has variance mean / k."""
     factor = precision / np.asarray(least, np.float32)
-    has_floor = np.any(seen.floor) or seen.typical_floor is not None
+    has_floor = np.any(seen.pedestal) or seen.typical_pedestal is not None
     seen = replace(
         seen,
         counts=seen.counts * factor,
@@ -108,7 +108,7 @@ def _weighted(
         if np.any(seen.read_variance)
         else 0.0,
         background=seen.background * factor if np.any(seen.background) else 0.0,
-        typical_floor=float(np.mean(seen.floor) / np.mean(least)) if has_floor else None,
+        typical_pedestal=float(np.mean(seen.pedestal) / np.mean(least)) if has_floor else None,
     )
     return seen, replace(units, scale=units.scale * least)
 
@@ -129,9 +129,9 @@ def _with_background(
     pattern = 0.0 if data.dark is None else data.dark.read(window) - data.dark_level
     known = photons(data.background.read(window) - np.asarray(pattern, np.float32))
     known = np.ascontiguousarray(np.broadcast_to(known, seen.counts.shape))
-    typical = np.mean(photons(data.background.channel_means.read(window))) + np.mean(seen.floor)
+    typical = np.mean(photons(data.background.channel_means.read(window))) + np.mean(seen.pedestal)
     exposed = known if seen.weight is None else known / np.where(seen.weight > 0, seen.weight, 1)
-    return replace(seen, background=known, typical_floor=float(typical)), Units(
+    return replace(seen, background=known, typical_pedestal=float(typical)), Units(
         units.scale,
         units.offset + units.scale * exposed,
         units.offset - units.scale * seen.read_variance,
@@ -175,7 +175,7 @@ def observe(
         observation = replace(
             observation,
             read_variance=np.broadcast_to(np.maximum(own, 0), values.shape).astype(np.float32),
-            typical_floor=float(np.mean(variance)),
+            typical_pedestal=float(np.mean(variance)),
         )
     # A dark frame's pattern is gone; its level is the output's offset.
     units = Units(gain / data.full_exposure, offset + data.dark_level)

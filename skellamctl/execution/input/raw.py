@@ -33,7 +33,7 @@ def _added(first: Raw, second: Raw) -> Raw:
 @dataclass(frozen=True)
 class RawReader:
     data: Acquisition
-    detectors: Sequence[NoiseModel]
+    models: Sequence[NoiseModel]
     along: tuple[int, ...]  # A plane's axes, perhaps after Z.
     config: Config
 
@@ -41,7 +41,7 @@ class RawReader:
         data, axes = self.data, self.data.layout.plane
         corrected, present = data.read(window)
         bare = replace(data, background=None) if data.background else data
-        seen, units = observe(bare, self.detectors, axes, window, (corrected, present))
+        seen, units = observe(bare, self.models, axes, window, (corrected, present))
         shape = seen.counts.shape
         weight = np.ones(shape) if seen.weight is None else np.broadcast_to(seen.weight, shape)
         stored = read_values(data.pixels, window).astype(float)
@@ -83,5 +83,5 @@ class RawReader:
             if isinstance(first, np.ndarray)
         }
         corner = tuple(slice(part.start, part.start + 1) for part in window)
-        lag = observe(self.data, self.detectors, self.along, corner)[0].lag
+        lag = observe(self.data, self.models, self.along, corner)[0].lag
         return replace(slices[0], lag=lag, **arrays)  # type: ignore[arg-type]

@@ -25,9 +25,7 @@ _DARK_SAMPLE = sampling.Budget(2**19, 256)
 _SIGNAL_SAMPLE = sampling.Budget(2**16, 64)
 _PLANE_PIXELS, _PLANE_SIDES, _MOST_PLANES = 2**18, (32, 96), 4096  # For each plane's own level.
 _PAIRS = 4
-_AS_NOISY = math.log(
-    0.8
-)  # A difference of planes with less of their noise shows that they share it.
+_AS_NOISY = math.log(0.8)  # Planes whose difference has less of their noise share it.
 _MOST_CHANNELS = 16  # Along E. More are one spectrometer's, and have one model.
 _BACKGROUND_LEVELS = 3  # Its mean over about a cell stays.
 _DARKEST = 0.001

@@ -39,7 +39,7 @@ def acquire(
     overlays = (
         loading.overlay(path, name, layout, place, memory) for name, path in config.maps.items()
     )
-    flagged = Overlay.on(layout, image.flagged, "quality extension")
+    flagged = Overlay.on(layout, image.flagged, "file's own mask")
     recorded = DetectorOptions(record.gain, record.offset, record.read_noise, "record")
     if image.bin is not None:  # Events are photons.
         recorded = DetectorOptions(1.0, 0.0, 0.0, "counts")

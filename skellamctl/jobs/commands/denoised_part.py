@@ -114,9 +114,9 @@ class Part:
         shape, stream = run.shape, run.client is not None
         return loading.produce(shape, _FLOAT, store, target.path, run.memory, stream, self._total)
 
-    def denoised(self, target: Target, judged: bool, maps: bool) -> Image:
+    def denoised(self, target: Target, with_risk: bool, maps: bool) -> Image:
         pixels = self._produce(partial(self._store, maps), target)
-        if judged or maps:
+        if with_risk or maps:
             self.estimation.estimate_risk(pixels if isinstance(pixels, np.ndarray) else None, maps)
         gaps = self.estimation.data.may_have_weights and not self._config.fill
         return encoding.as_type(self._described(pixels, target), self.dtype, target.path, gaps)

@@ -57,7 +57,7 @@ def _denoise(
     target: Target,
     maps: Sequence[Target],
     reference: Path | None,
-    judged: bool,
+    with_risk: bool,
     views: str | None,
     stack: Stack | None,
     resources: Resources,
@@ -76,7 +76,7 @@ def _denoise(
         notes += stack.warnings
     parts = [Part(images, number, task, resources, layer) for number, layer in enumerate(layers)]
     errors = any(each.kind == "uncertainty" for each in maps)
-    outputs = [] if target.done else [part.denoised(target, judged, errors) for part in parts]
+    outputs = [] if target.done else [part.denoised(target, with_risk, errors) for part in parts]
     for each in maps:  # First, so that an output that exists stands for a finished job.
         notes += loading.save(each.path, [part.map(each) for part in parts])
     paths, tested = (
@@ -154,7 +154,7 @@ def denoise_files(
     shared = [Stack(each, task.reading, partial(_fit_joined, task)) for each in series]
     stacks = {path: stack for stack in shared for path in stack.series.files}
     count = len(targets) - len(stacks) + len(shared)
-    judged, views = count <= run.evidence_up_to, run.views(count)
+    with_risk, views = count <= run.evidence_up_to, run.views(count)
     jobs = []
     for target, *maps in targets:
         source = target.source.path
@@ -168,10 +168,10 @@ def denoise_files(
         maps = [each for each in maps if not each.done]
         if (maps or not target.done) and (stack := stacks.get(source)):
             shown = None if stack.waiting else views  # The first file shows the whole stack.
-            work = partial(_denoise, task, target, maps, reference, judged, shown, stack)
+            work = partial(_denoise, task, target, maps, reference, with_risk, shown, stack)
             jobs.append(Job(source, stack.job(work), target.path, local=True))
         elif maps or not target.done:
-            work = partial(_denoise, task, target, maps, reference, judged, views, None)
+            work = partial(_denoise, task, target, maps, reference, with_risk, views, None)
             jobs.append(Job(source, work, target.path))
         elif to.update and reference:
             score = partial(_score_existing, task.reading, target, reference)

@@ -17,12 +17,12 @@ from skellamctl.noise.observation import Observation
 # Gaussian widths, in pixels: the band in which channels are compared; the window in which one
 # feature is put to the test; and that over which a slope is measured, and detail is borrowed.
 _FINE, _COARSE, _FEATURE, _WIDE = 1.5, 6.0, 2.0, 16.0
-REACH = 160  # Pixels: those windows one after another, but for their last tails.
+HALO = 160  # Pixels: those windows one after another, but for their last tails.
 _DARK = 0.02  # Photons, added before a ratio or a logarithm is taken.
 # Correlations between which borrowing sets in. Unrelated pictures reach the first of each pair by
 # chance: over a whole image, and in one wide window.
 _OVERALL, _LOCAL = (0.2, 0.35), (0.45, 0.65)
-_PRIOR = 0.05  # The say of the overall slope, where a window's own is about 0.5.
+_PRIOR = 0.05  # The weight of the overall slope, where a window's own is about 0.5.
 _ODDS = (1.5, 4.0)  # The logarithm of the odds against a feature, over which it is painted out.
 _HAZE = 0.04  # Of the guide's level nearby, added to it: in its dark gaps it is mostly error.
 _STEEPEST = 2.0
@@ -39,7 +39,7 @@ class Light:
 
     counts: np.ndarray
     weight: np.ndarray
-    floor: np.ndarray | float = 0.0
+    pedestal: np.ndarray | float = 0.0
 
     @classmethod
     def of(cls, seen: Observation) -> Self:
@@ -75,7 +75,7 @@ class Kinship:
 
 def _moments(own: np.ndarray, others: np.ndarray, guide: np.ndarray) -> np.ndarray:
     """Each is multiplied by `others`, whose noise is not the channel's, as the guide's may be."""
-    # Faint detail has as much say as strong, or one bright spot would decide for all around it.
+    # Faint detail has as much weight as strong, or one bright spot would decide for all around it.
     first, second = (
         1 / (blur(band**2, _FEATURE) + wide_blur(band**2, _WIDE) + 1e-6) for band in (own, others)
     )
@@ -110,9 +110,10 @@ def _factor(logarithm: np.ndarray, slope: np.ndarray) -> np.ndarray:
 def _contradicted(own: Light, factor: np.ndarray) -> np.ndarray:
     """Near 1 where the counts are far likelier without the guide's detail than with it."""
     shaped, plain = (
-        own.weight * own.level(_COARSE, shape) * shape + own.floor + 1e-6 for shape in (factor, 1.0)
+        own.weight * own.level(_COARSE, shape) * shape + own.pedestal + 1e-6
+        for shape in (factor, 1.0)
     )
-    evidence = (own.counts + own.floor) * np.log(plain / shaped) - plain + shaped
+    evidence = (own.counts + own.pedestal) * np.log(plain / shaped) - plain + shaped
     odds = 2 * np.pi * _FEATURE**2 * blur(evidence, _FEATURE)
     return np.minimum(2 * blur(_ramp(odds, _ODDS), _FEATURE), 1)  # With the feature's skirts.
 
@@ -128,8 +129,8 @@ def exposure(own: Light, others: Light, guide: np.ndarray, overall: Kinship) -> 
     slope = _slope(moments, overall)
     # What only the guide has is painted out of it, from its surroundings.
     kept = 1 - _contradicted(own, _factor(logarithm, slope))
-    say = kept + 0.01  # Where nothing is kept, a plain blur fills in.
-    filling = blur(say * logarithm, 2 * _FEATURE) / blur(say, 2 * _FEATURE)
+    weight = kept + 0.01  # Where nothing is kept, a plain blur fills in.
+    filling = blur(weight * logarithm, 2 * _FEATURE) / blur(weight, 2 * _FEATURE)
     painted = kept * logarithm + (1 - kept) * filling
     return _factor(painted, _slope(moments * kept, overall)).astype(np.float32)
 
@@ -147,8 +148,8 @@ def least_likeness(images: Sequence[Observation]) -> float:
         halves.append([part.contrast().reshape(len(seen.counts), -1) for part in parts])
     first, second = np.concatenate(halves, -1)
     products = (first @ second.T + second @ first.T) / 2
-    energy, doubt = np.diag(products), np.linalg.norm(first * second, axis=1) * 4 * _FINE
-    shown = np.flatnonzero(energy > 3 * doubt)
+    energy, error = np.diag(products), np.linalg.norm(first * second, axis=1) * 4 * _FINE
+    shown = np.flatnonzero(energy > 3 * error)
     if len(shown) < 2:
         return 0.0
     correlations = products[np.ix_(shown, shown)] / np.sqrt(np.outer(energy[shown], energy[shown]))

@@ -19,7 +19,7 @@ from skellamctl.methods.interface import (
 from skellamctl.methods.plane.counts import TINY, Counts
 from skellamctl.methods.plane.flux import keep_flux
 from skellamctl.noise.observation import Level, Observation
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 # Of the photons that a channel and its guide have together. Below the first, the channel would
@@ -58,7 +58,7 @@ def _summed(seen: Observation, group: Group, brightness: np.ndarray) -> Observat
         background=total(seen.background),
         correlation=seen.correlation,
         tail=seen.tail,
-        typical_floor=seen.typical_floor and seen.typical_floor * len(group),
+        typical_pedestal=seen.typical_pedestal and seen.typical_pedestal * len(group),
     )
     if seen.weight is None:
         return summed
@@ -72,7 +72,10 @@ def _summed(seen: Observation, group: Group, brightness: np.ndarray) -> Observat
         for a in (seen.read_variance, seen.background)
     )
     return replace(
-        summed, read_variance=read, background=known, typical_floor=float(np.mean(summed.floor))
+        summed,
+        read_variance=read,
+        background=known,
+        typical_pedestal=float(np.mean(summed.pedestal)),
     )
 
 
@@ -116,8 +119,8 @@ def _loans(sample: Sample, brightness: np.ndarray) -> list[_Loan | None]:
             brightness[[*lenders]].sum() * (1 + 1 / max(-found.slope, _LEAST_COMPLEMENT))
         )
         lights = (Light.of(_summed(patch.observation, lenders, brightness)) for patch in sample)
-        turned = [light.below(ceiling).contrast() for light in lights]
-        bands = zip(contrast((own,)), turned, turned, strict=True)
+        inverted = [light.below(ceiling).contrast() for light in lights]
+        bands = zip(contrast((own,)), inverted, inverted, strict=True)
         return _Loan(lenders, guide, agreement.kinship([*bands]), ceiling)
 
     return [loan(own) if len(brightness) > 1 else None for own in range(len(brightness))]
@@ -141,10 +144,10 @@ def _adding_up(
     the channels only add the proportions.
     """
     images = [Counts.of(channel) for channel in seen]
-    lit = [np.maximum(rate + image.floor, 0) for rate, image in zip(rates, images, strict=True)]
+    lit = [np.maximum(rate + image.pedestal, 0) for rate, image in zip(rates, images, strict=True)]
     factor = 1 + _GUIDES_SAY * (total - rates.sum(0)) / (sum(lit) + TINY)
     return [
-        keep_flux(image, own * factor, flux_levels) - np.float32(image.floor)
+        keep_flux(image, own * factor, flux_levels) - np.float32(image.pedestal)
         for image, own in zip(images, lit, strict=True)
     ]
 
@@ -187,20 +190,20 @@ def _brightness(sample: Sample) -> np.ndarray:
     return np.maximum(counts / np.maximum(weights, 1e-20), 1e-9)
 
 
-def _footprint(each: list[Footprint], channels: int, last: int) -> Footprint:
+def _receptive_field(each: list[ReceptiveField], channels: int, last: int) -> ReceptiveField:
     """Of a guide's estimator, the comparison, a channel's estimator, and a `last` step."""
-    ndim = len(each[0].reach)
-    reach, grid, margin, overlap, fade = (
+    ndim = len(each[0].halo)
+    halo, grid, margin, overlap, fade = (
         np.max([getattr(own, field.name) or [0] * ndim for own in each], axis=0)
-        for field in fields(Footprint)
+        for field in fields(ReceptiveField)
     )
     # In a plane the two estimators' reaches are not added: what passes through the far ends of
     # both is less than single precision holds. A block, though, needs all of its guide.
-    reach[:-2] *= 2
-    reach[-2:] += agreement.REACH + last
-    reach += (overlap > 0) * (grid + overlap)
-    parts = zip((channels, 1, 0, 0, 0), (reach, grid, margin, overlap, fade), strict=True)
-    return Footprint(*((first, *rest.tolist()) for first, rest in parts))
+    halo[:-2] *= 2
+    halo[-2:] += agreement.HALO + last
+    halo += (overlap > 0) * (grid + overlap)
+    parts = zip((channels, 1, 0, 0, 0), (halo, grid, margin, overlap, fade), strict=True)
+    return ReceptiveField(*((first, *rest.tolist()) for first, rest in parts))
 
 
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
@@ -238,8 +241,10 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
             mutual,
             settings.flux_levels,
         ),
-        _footprint(
-            [each.footprint for each in fits], len(loans), 2**settings.flux_levels if mutual else 0
+        _receptive_field(
+            [each.receptive_field for each in fits],
+            len(loans),
+            2**settings.flux_levels if mutual else 0,
         ),
         fits[0].levels,
         bytes_per_pixel=12
@@ -251,5 +256,5 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     )
 
 
-def widest_footprint(of_rest: Footprint, settings: Settings) -> Footprint:
-    return _footprint([of_rest], settings.shape[0], 2**settings.flux_levels)
+def widest_field(of_rest: ReceptiveField, settings: Settings) -> ReceptiveField:
+    return _receptive_field([of_rest], settings.shape[0], 2**settings.flux_levels)

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from skellamctl.core.haar import local_mean
-from skellamctl.core.risk import PROBE_SHARE
+from skellamctl.core.risk import PERTURBED_SHARE
 from skellamctl.methods import strategies
-from skellamctl.methods.context import gating, means
-from skellamctl.methods.context.gating import Field, Gating, ProbedField
+from skellamctl.methods.context import expansion, means
+from skellamctl.methods.context.expansion import Field, LinearExpansion, PerturbedField
 from skellamctl.methods.interface import Estimate, Fitted, OnEvenCounts, Sample, Settings
 from skellamctl.methods.matching import filtering as matching
 from skellamctl.methods.plane import stages
@@ -18,13 +18,13 @@ from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.flux import reconcile
 from skellamctl.methods.plane.stages import Proposal, Refiner
 from skellamctl.methods.plane.trial import Trial, risk_weights
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
 
-_PROBED_SAMPLES, _MOST_PROBES = 2**16, 8  # A short signal needs several probes to steady its fit.
+_PERTURBED_SAMPLES, _MOST_DRAWS = 2**16, 8  # A short signal needs several draws to steady its fit.
 _EMPTY_BLOCK = 1.5  # Photons.
-_DOUBT = 8.0  # The gates know no error of their own; this many times the noise bounds it.
+_ERROR_BOUND = 8.0  # Times the noise: the expansion knows no error of its own.
 _MATCHING_SHARES = {1: 0.6, 2: 0.24, 4: 0.16}  # By its binning.
 _MATCHING_SPREAD, _MEAN_SPREAD = 0.2, 1.5  # How far shares stray from the usual, image by image.
 _FEW_PHOTONS = 0.5  # A pixel: in fewer the matches follow the noise, and mottle a dark sky.
@@ -36,7 +36,7 @@ def _mean(image: Counts, *_: object) -> Estimate:
 
 
 # It has no part in most images. In an empty one, the gates leave much noise.
-_MEAN = Refiner("mean", _mean, Footprint.uniform(2, means.HALO, margin=means.HALO), 0.0)
+_MEAN = Refiner("mean", _mean, ReceptiveField.uniform(2, means.HALO, margin=means.HALO), 0.0)
 
 
 def _depth(mean: float, settings: Settings) -> int:
@@ -47,9 +47,9 @@ def _depth(mean: float, settings: Settings) -> int:
     return settings.levels or min(max(wanted, least), most, settings.most_levels - 1)
 
 
-def _untuned_gates(sample: Sample, settings: Settings) -> Gating:
+def _untuned_gates(sample: Sample, settings: Settings) -> LinearExpansion:
     mean = np.average([p.counts.mean() for p in sample], weights=[p.weight for p in sample])
-    return Gating.untuned(_depth(float(mean), settings), settings.correlation)
+    return LinearExpansion.untuned(_depth(float(mean), settings), settings.correlation)
 
 
 def _field(image: Counts) -> Field:
@@ -59,32 +59,36 @@ def _field(image: Counts) -> Field:
     return Field(rates, noise * rates)
 
 
-def _tuned_gates(sample: Sample, settings: Settings, photons: float) -> Gating:
-    probed = []
+def _tuned_gates(sample: Sample, settings: Settings, photons: float) -> LinearExpansion:
+    perturbed = []
     for patch in sample:
         seen = patch.observation
         image = Counts.of(seen)
-        thinned = _field(Counts.of(seen.thinned(patch.probe(seen.variance, seed=10), PROBE_SHARE)))
+        thinned = _field(
+            Counts.of(seen.thinned(patch.perturbation(seen.variance, seed=10), PERTURBED_SHARE))
+        )
         weights = risk_weights(patch) * (1 if image.exposure is None else image.exposure**2)
-        probed.append(ProbedField(_field(image), thinned.scaled(1 + PROBE_SHARE), weights))
+        perturbed.append(
+            PerturbedField(_field(image), thinned.scaled(1 + PERTURBED_SHARE), weights)
+        )
     gates = _untuned_gates(sample, settings)
     # In nearly empty blocks, gates would join single photons into dashes.
     held = max(photons, 0) * 4.0 ** np.arange(1, len(gates.weights) + 1)
-    return gates.tuned(probed, np.square(held / (held + _EMPTY_BLOCK)))
+    return gates.tuned(perturbed, np.square(held / (held + _EMPTY_BLOCK)))
 
 
-def _gate(gates: Gating, image: Counts, workspace: Workspace) -> Estimate:
+def _gate(gates: LinearExpansion, image: Counts, workspace: Workspace) -> Estimate:
     field = _field(image)
     rate = np.maximum(gates(workspace, field.values, field.variance), 0)
     rate, pull = means.without_ringing(image, rate)
     level = np.maximum(rate, local_mean(rate, 2))
     # Block matching rings too, and must leave such places alone.
-    return Estimate(rate, _DOUBT * level / image.usual_exposure() * (1 - pull) ** 4)
+    return Estimate(rate, _ERROR_BOUND * level / image.usual_exposure() * (1 - pull) ** 4)
 
 
-def _proposal(gates: Gating) -> Proposal:
-    footprint = Footprint.uniform(2, gates.reach + 4 * means.HALO, margin=gates.reach)
-    return Proposal("context", partial(_gate, gates), footprint, gating.BYTES_PER_THREAD)
+def _proposal(gates: LinearExpansion) -> Proposal:
+    receptive_field = ReceptiveField.uniform(2, gates.halo + 4 * means.HALO, margin=gates.halo)
+    return Proposal("context", partial(_gate, gates), receptive_field, expansion.BYTES_PER_THREAD)
 
 
 def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate:
@@ -94,7 +98,9 @@ def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate
 
 
 def wiener_matcher(binning: int) -> Refiner:
-    return Refiner("matching", _matched, matching.FOOTPRINT, _MATCHING_SHARES[binning], binning)
+    return Refiner(
+        "matching", _matched, matching.RECEPTIVE_FIELD, _MATCHING_SHARES[binning], binning
+    )
 
 
 def _matchers(binnings: list[int]) -> list[Refiner]:
@@ -112,49 +118,49 @@ def fit_plane(sample: Sample, settings: Settings) -> Fitted:
     return trial.estimator(settings).fitted(len(gates.weights))
 
 
-def widest_in_plane(settings: Settings) -> Footprint:
+def widest_in_plane(settings: Settings) -> ReceptiveField:
     proposal, check = (
-        _proposal(Gating.untuned(_depth(0, settings))),
+        _proposal(LinearExpansion.untuned(_depth(0, settings))),
         Check.strictest(settings.shape),
     )
     chains = ((_MEAN, *_matchers(own)) for own in stages.every_binnings(settings))
-    return Footprint.widest(
-        *(PlaneEstimator(proposal, c, check, settings.flux_levels).footprint for c in chains)
+    return ReceptiveField.widest(
+        *(PlaneEstimator(proposal, c, check, settings.flux_levels).receptive_field for c in chains)
     )
 
 
-def _fit_gating(sample: Sample, settings: Settings) -> Gating:
-    probed = []
+def _fit_expansion(sample: Sample, settings: Settings) -> LinearExpansion:
+    perturbed = []
     for patch in sample:
         counts = patch.counts
-        for seed in range(min(_PROBED_SAMPLES // counts.size + 1, _MOST_PROBES)):
-            thinned = counts - patch.probe(counts, seed=10 + seed)
-            probed.append(
-                ProbedField(Field(counts, counts), Field(thinned, thinned), patch.weights)
+        for seed in range(min(_PERTURBED_SAMPLES // counts.size + 1, _MOST_DRAWS)):
+            thinned = counts - patch.perturbation(counts, seed=10 + seed)
+            perturbed.append(
+                PerturbedField(Field(counts, counts), Field(thinned, thinned), patch.weights)
             )
-    return _untuned_gates(sample, settings).tuned(probed)
+    return _untuned_gates(sample, settings).tuned(perturbed)
 
 
-def _shrink_signal(gates: Gating, counts: np.ndarray) -> np.ndarray:
+def _shrink_signal(gates: LinearExpansion, counts: np.ndarray) -> np.ndarray:
     return reconcile(counts, gates(Workspace(), counts), len(gates.weights) + 1)
 
 
-def _signal_footprint(gates: Gating) -> Footprint:
-    return Footprint.uniform(1, gates.reach + 2 ** (len(gates.weights) + 1))
+def _signal_field(gates: LinearExpansion) -> ReceptiveField:
+    return ReceptiveField.uniform(1, gates.halo + 2 ** (len(gates.weights) + 1))
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     if len(settings.shape) > 1:
         return strategies.fit_axes(fit_plane, sample, settings)
-    gates = _fit_gating(sample, settings)
+    gates = _fit_expansion(sample, settings)
     shrink = OnEvenCounts(partial(_shrink_signal, gates))
-    return Fitted(shrink, _signal_footprint(gates), len(gates.weights), 24, gating.BYTES_PER_THREAD)
+    return Fitted(shrink, _signal_field(gates), len(gates.weights), 24, expansion.BYTES_PER_THREAD)
 
 
-def widest_footprint(settings: Settings) -> Footprint:
+def widest_field(settings: Settings) -> ReceptiveField:
     if len(settings.shape) > 1:
-        return strategies.widest_footprint(widest_in_plane, settings)
-    return _signal_footprint(Gating.untuned(_depth(0, settings)))
+        return strategies.widest_field(widest_in_plane, settings)
+    return _signal_field(LinearExpansion.untuned(_depth(0, settings)))
 
 
 fit_cubes = partial(strategies.fit_spectra, fit_plane)

@@ -8,26 +8,26 @@ from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.stages import Proposal
 from skellamctl.methods.plane.trial import Trial
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
 
 NETWORK = Proposal(
-    "learned", network.estimate, network.FOOTPRINT, network.BYTES_PER_THREAD, knows_error=True
+    "learned", network.estimate, network.RECEPTIVE_FIELD, network.BYTES_PER_THREAD, knows_error=True
 )
 
 
 def _one_pass(seen: Observation, workspace: Workspace) -> Estimate:
     image = Counts.of(seen)
     return Estimate(
-        seen.without_floor(glare.bounded(image, network.estimate(image, workspace).rate))
+        seen.without_pedestal(glare.bounded(image, network.estimate(image, workspace).rate))
     )
 
 
 # For each of a stack's many planes. Their strategy checks the whole, and keeps the flux.
 ONE_PASS = Fitted(
     _one_pass,
-    network.FOOTPRINT.then(Footprint.uniform(2, glare.HALO)),
+    network.RECEPTIVE_FIELD.then(ReceptiveField.uniform(2, glare.HALO)),
     None,
     20,
     network.BYTES_PER_THREAD,
@@ -39,7 +39,7 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     return Trial.of(sample, NETWORK).estimator(settings).fitted(None)
 
 
-def widest_footprint(settings: Settings) -> Footprint:
+def widest_field(settings: Settings) -> ReceptiveField:
     return PlaneEstimator(
         NETWORK, (), Check.strictest(settings.shape), settings.flux_levels
-    ).footprint
+    ).receptive_field

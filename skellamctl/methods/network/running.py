@@ -13,11 +13,11 @@ from skellamctl.methods.network.conditioning import conditions
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime import devices
 from skellamctl.runtime.threads import thread_count
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _GRID = 16  # Its coarsest bins.
-FOOTPRINT = Footprint.uniform(2, 192, _GRID, _GRID // 2)
+RECEPTIVE_FIELD = ReceptiveField.uniform(2, 192, _GRID, _GRID // 2)
 _TILE_PIXELS = 960**2
 BYTES_PER_THREAD = 220 * _TILE_PIXELS  # As measured.
 # onnxruntime pools rows of 2,048 or more in another order, and 8-bit blocks enlarge the difference.
@@ -42,7 +42,7 @@ def _run(
         "exposure": np.ones_like(padded)
         if exposure is None
         else np.pad(exposure, padding, "symmetric"),
-        "floor": [[image.floor]],
+        "pedestal": [[image.pedestal]],
     }
     feed = {name: np.ascontiguousarray(a, np.float32)[None, None] for name, a in inputs.items()}
     told = conditions(image.correlation, image.tail)
@@ -64,4 +64,4 @@ def _run(
 def estimate(image: Counts, workspace: Workspace) -> Estimate:
     arrays = [image.values] if image.exposure is None else [image.values, image.exposure]
     run = partial(_run, image, workspace.device)
-    return Estimate(*workspace.blockwise(run, arrays, FOOTPRINT, _TILE_PIXELS, (2,), _WIDEST))
+    return Estimate(*workspace.blockwise(run, arrays, RECEPTIVE_FIELD, _TILE_PIXELS, (2,), _WIDEST))

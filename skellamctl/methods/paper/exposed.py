@@ -36,7 +36,7 @@ class _UnderExposureMap:
         counts, exposure = observation.as_poisson()
         exposure = np.ones_like(counts) if exposure is None else exposure
         rate = weighted.shrink(counts, exposure, self.haar.levels, self._rule)
-        return Estimate(observation.without_floor(rate))
+        return Estimate(observation.without_pedestal(rate))
 
 
 def _less_exposure(counts: Sample, exposures: Sample, haar: Haar, step: int) -> Iterator[tuple]:

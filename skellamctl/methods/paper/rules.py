@@ -139,5 +139,8 @@ def fitted(rules: Mapping[Band, ShrinkageRule], settings: Settings) -> Fitted:
     if haar.kind != "undecimated":
         return haar_fitted(apply, settings)
     return Fitted(
-        OnEvenCounts(apply), haar.footprint(len(settings.shape)), haar.levels, 4 * (haar.levels + 4)
+        OnEvenCounts(apply),
+        haar.receptive_field(len(settings.shape)),
+        haar.levels,
+        4 * (haar.levels + 4),
     )

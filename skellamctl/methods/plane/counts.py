@@ -10,7 +10,7 @@ from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import local_mean
 from skellamctl.noise.observation import ROUGH_LEVELS, Observation
 
-REACH = 2**ROUGH_LEVELS - 1
+HALO = 2**ROUGH_LEVELS - 1
 TINY = np.float32(1e-20)
 
 
@@ -18,13 +18,13 @@ TINY = np.float32(1e-20)
 class Counts:
     values: np.ndarray
     exposure: np.ndarray | None = None  # None where it is 1 throughout.
-    floor: float = 0.0  # The part of the rate that stands for read noise and background.
+    pedestal: float = 0.0  # The part of the rate that stands for read noise and background.
     correlation: Correlation = WHITE
     tail: float = 0.0
 
     @classmethod
     def of(cls, seen: Observation) -> Self:
-        return cls(*seen.as_poisson(), float(np.mean(seen.floor)), seen.correlation, seen.tail)
+        return cls(*seen.as_poisson(), float(np.mean(seen.pedestal)), seen.correlation, seen.tail)
 
     @property
     def full_exposure(self) -> np.ndarray:
@@ -49,17 +49,6 @@ class Counts:
         exposure = np.maximum(self.exposure, self.usual_exposure() / 2)
         return pilot + (self.values - self.exposure * pilot) / exposure, 1 / exposure
 
-    def turned(self, shift: int) -> Self:
-        """Transposed, after `shift` mirrored rows and columns."""
-        values, exposure = (
-            None if image is None else turned(image, shift)
-            for image in (self.values, self.exposure)
-        )
-        assert values is not None
-        return replace(
-            self, values=values, exposure=exposure, correlation=self.correlation.transposed()
-        )
-
     def binned(self, factor: int) -> tuple[Self, float]:
         """In square bins; and their rate over the sum of their pixels' rates."""
         scale = 1 / self.correlation.of_box(factor)  # So that the bins' variance is their mean.
@@ -67,11 +56,7 @@ class Counts:
             self,
             values=scale * bin_sums(self.values, factor),
             exposure=None if self.exposure is None else bin_sums(self.exposure, factor) / factor**2,
-            floor=scale * factor**2 * self.floor,
+            pedestal=scale * factor**2 * self.pedestal,
             correlation=self.correlation.binned(factor),
         )
         return binned, scale
-
-
-def turned(image: np.ndarray, shift: int) -> np.ndarray:
-    return np.pad(image.T, (shift, 0), "symmetric")

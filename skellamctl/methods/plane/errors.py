@@ -34,5 +34,5 @@ def added_divergence(image: Counts, proposed: Estimate, rate: np.ndarray) -> np.
 def variance(image: Counts, proposed: Estimate, rate: np.ndarray) -> np.ndarray:
     """A change should lower the error by its square. But what it took may have been real."""
     hidden = _HIDDEN_SHARE * np.abs(rate) / image.usual_exposure()
-    grain = np.minimum(np.square(_GRAIN * np.maximum(rate - image.floor, 0)), hidden)
+    grain = np.minimum(np.square(_GRAIN * np.maximum(rate - image.pedestal, 0)), hidden)
     return proposed.variance + np.square(rate - proposed.rate) + grain

@@ -12,7 +12,7 @@ from skellamctl.methods.plane.flux import keep_flux
 from skellamctl.methods.plane.stages import Proposal, Refiner
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.devices import CPU
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
 
@@ -26,7 +26,7 @@ class Run:
     seen: Observation
     image: Counts
     proposed: Estimate
-    rate: np.ndarray  # With the image's floor.
+    rate: np.ndarray  # With the image's pedestal.
 
     @classmethod
     def of(cls, seen: Observation, proposal: Proposal, workspace: Workspace) -> "Run":
@@ -35,7 +35,7 @@ class Run:
 
     @property
     def light(self) -> np.ndarray:
-        return self.seen.without_floor(self.rate)
+        return self.seen.without_pedestal(self.rate)
 
     def change(self, refiner: Refiner, workspace: Workspace) -> np.ndarray:
         return refiner.change(self.image, self.rate, self.proposed, workspace)
@@ -65,9 +65,11 @@ class PlaneEstimator:
 
     def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
         run = self._refined(seen, workspace)
-        light = self.check(seen, seen.without_floor(glare.bounded(run.image, run.rate)), workspace)
-        rate = keep_flux(run.image, light + np.float32(run.image.floor), self.flux_levels)
-        light = seen.without_floor(rate)
+        light = self.check(
+            seen, seen.without_pedestal(glare.bounded(run.image, run.rate)), workspace
+        )
+        rate = keep_flux(run.image, light + np.float32(run.image.pedestal), self.flux_levels)
+        light = seen.without_pedestal(rate)
         if not self.proposal.knows_error:
             return Estimate(light)
         image, proposed = run.image, run.proposed
@@ -79,17 +81,17 @@ class PlaneEstimator:
         return Estimate(light, variance, divergence, 2 * np.square(run.rate - proposed.rate))
 
     @property
-    def footprint(self) -> Footprint:
+    def receptive_field(self) -> ReceptiveField:
         side = 2**self.flux_levels
         parts = (
-            Footprint.uniform(2, 2 * counts.REACH),
-            self.proposal.footprint,
-            *(refiner.footprint for refiner in self.refiners),
-            Footprint.uniform(2, glare.HALO),
-            self.check.footprint,
-            Footprint.uniform(2, side, margin=side),
+            ReceptiveField.uniform(2, 2 * counts.HALO),
+            self.proposal.receptive_field,
+            *(refiner.receptive_field for refiner in self.refiners),
+            ReceptiveField.uniform(2, glare.HALO),
+            self.check.receptive_field,
+            ReceptiveField.uniform(2, side, margin=side),
         )
-        return reduce(Footprint.then, parts)
+        return reduce(ReceptiveField.then, parts)
 
     def shares(self) -> dict[str, float]:
         """Each stage's part in the result. A refiner takes its part from all before it."""
@@ -102,7 +104,7 @@ class PlaneEstimator:
     def fitted(self, levels: int | None) -> Fitted:
         return Fitted(
             self,
-            self.footprint,
+            self.receptive_field,
             levels,
             _BYTES_PER_PIXEL,
             self.proposal.bytes_per_thread,

@@ -8,10 +8,10 @@ from skellamctl.core import fused
 from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import box_sums, mirror
 from skellamctl.methods.plane.counts import TINY, Counts
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
-_SURPRISE = 40.0  # The squared z-score at which the data overrule half of an estimate's detail.
+_DEVIANCE = 40.0  # The squared z-score at which the data overrule half of an estimate's detail.
 _BRIGHT = 100.0  # Photons a pixel, from which a share goes by the noise and not by the rate.
 _SMALL = 0.03  # Of the faint light: the most by which it is changed for the sake of bright.
 _TILE_PIXELS = 900**2
@@ -24,9 +24,12 @@ def keep_flux(image: Counts, rate: np.ndarray, levels: int) -> np.ndarray:
     A small shortfall is the faint light's: a bright star is known too well to take its share. The
     rest is shared in proportion, which puts a star's error on the star and not on the sky.
     """
-    keep, footprint = partial(_with_flux, levels), Footprint.uniform(rate.ndim, 2**levels - 1)
+    keep, receptive_field = (
+        partial(_with_flux, levels),
+        ReceptiveField.uniform(rate.ndim, 2**levels - 1),
+    )
     given = [array for array in (rate, image.values, image.exposure) if array is not None]
-    return Workspace().blockwise(keep, given, footprint, _TILE_PIXELS)
+    return Workspace().blockwise(keep, given, receptive_field, _TILE_PIXELS)
 
 
 def _with_flux(
@@ -54,11 +57,11 @@ def reconcile(
 
     Any Haar detail that the counts contradict is taken from them, and nothing is negative.
     """
-    surprise = _SURPRISE * correlation.of_box(2**levels)
-    rules = [fused.LevelRule(fused.GUIDED, np.full((7, 3), surprise, np.float32))] * levels
+    deviance = _DEVIANCE * correlation.of_box(2**levels)
+    rules = [fused.LevelRule(fused.GUIDED, np.full((7, 3), deviance, np.float32))] * levels
     return Workspace().blockwise(
         lambda data, guide: fused.shrink(data, rules, guide),
         (counts, estimate),
-        Footprint.uniform(counts.ndim, 2**levels - 1, margin=2**levels - 1),
+        ReceptiveField.uniform(counts.ndim, 2**levels - 1, margin=2**levels - 1),
         max(_TILE_PIXELS, 2 ** ((levels + 3) * counts.ndim)),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from skellamctl.core.binning import bin_sums, unbin
 from skellamctl.methods.interface import Estimate, Sample, Settings
 from skellamctl.methods.plane.counts import TINY, Counts
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _TRUST = (
@@ -25,7 +25,7 @@ _BRIGHTEST = 0.99  # The quantile from which pixels count as such sources.
 class Proposal:
     name: str
     estimate: Callable[[Counts, Workspace], Estimate]  # With a variance.
-    footprint: Footprint
+    receptive_field: ReceptiveField
     bytes_per_thread: int
     knows_error: bool = False  # Its variance is its squared error, and not only a scale.
 
@@ -34,7 +34,7 @@ class Proposal:
 class Refiner:
     name: str
     estimate: Callable[[Counts, np.ndarray, Workspace], Estimate]  # Given a pilot estimate.
-    binned_footprint: Footprint
+    binned_field: ReceptiveField
     share: float  # Of its change, which is taken.
     binning: int = 1  # It works on bins of this side, and leaves finer scales to the pilot.
 
@@ -43,10 +43,10 @@ class Refiner:
         return self.name + (f" {self.binning}x{self.binning}" if self.binning > 1 else "")
 
     @property
-    def footprint(self) -> Footprint:
+    def receptive_field(self) -> ReceptiveField:
         if self.binning == 1:
-            return self.binned_footprint
-        return self.binned_footprint.then(Footprint.uniform(2, _UNBIN_HALO)).binned(self.binning)
+            return self.binned_field
+        return self.binned_field.then(ReceptiveField.uniform(2, _UNBIN_HALO)).binned(self.binning)
 
     def change(
         self, image: Counts, pilot: np.ndarray, proposed: Estimate, workspace: Workspace
@@ -69,16 +69,16 @@ class Refiner:
 
 def effective_photons(sample: Sample) -> float:
     """The brightness where the photons are, sum(f²) / sum(f), less what read noise hides."""
-    squares = photons = pixels = floor = 1e-30
+    squares = photons = pixels = pedestal = 1e-30
     for patch in sample:
         counts = patch.observation.variance
         counts = np.minimum(counts, 2 * np.quantile(counts.ravel()[::3], _BRIGHTEST) + 2)
         squares += float((patch.weights * counts * (counts - 1)).sum(dtype=float))
         photons += float((patch.weights * counts).sum(dtype=float))
         pixels += float(np.mean(patch.weights)) * counts.size
-        floor = max(floor, float(np.mean(patch.observation.floor)))
+        pedestal = max(pedestal, float(np.mean(patch.observation.pedestal)))
     level = min(squares / photons, _MOST_CONTRAST * photons / pixels)
-    return max(level - floor, 0) ** 2 / level if level > 0 else 0.0
+    return max(level - pedestal, 0) ** 2 / level if level > 0 else 0.0
 
 
 def binnings(photons: float, settings: Settings) -> list[int]:

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from skellamctl.core.haar import local_mean
-from skellamctl.core.risk import PROBE_SHARE, WeightSystem
+from skellamctl.core.risk import PERTURBED_SHARE, WeightSystem
 from skellamctl.methods.interface import Patch, Sample, Settings
 from skellamctl.methods.plane import errors
 from skellamctl.methods.plane.estimator import PlaneEstimator, Run
@@ -20,7 +20,7 @@ from skellamctl.statistics.check import Check
 
 _SOURCE, _MOST_OF_IMAGE = 10.0, 0.97  # A source is so many times as bright as that quantile.
 _LEAST_SHARE = 0.05  # Less is not worth a stage.
-_PROBED_PATCHES = 2
+_PERTURBED_PATCHES = 2
 _USUAL_DIVERGENCE = (0.9, 0.25)  # Over the proposal's own error; and its spread.
 _MOST_OFF = 2.0
 
@@ -56,9 +56,13 @@ class Trial:
 
         The risk takes every stage again, on each patch with a few photons dropped.
         """
-        probes = [patch.probe(patch.observation.variance, seed=1) for patch in self.sample]
-        pairs = zip(self.sample, probes, strict=True)
-        dimmer = [replace(p, observation=p.observation.thinned(e, PROBE_SHARE)) for p, e in pairs]
+        perturbations = [
+            patch.perturbation(patch.observation.variance, seed=1) for patch in self.sample
+        ]
+        pairs = zip(self.sample, perturbations, strict=True)
+        dimmer = [
+            replace(p, observation=p.observation.thinned(e, PERTURBED_SHARE)) for p, e in pairs
+        ]
         plain, thinned = self, self.of(dimmer, self.proposal)
         for refiner in self.refiners:
             thinned = thinned.changed(refiner, thinned.changes(refiner))
@@ -68,7 +72,7 @@ class Trial:
             return np.array([run.seen.expected(run.light), exposed])
 
         def system(patch: Patch, removed: np.ndarray, *bases: np.ndarray) -> WeightSystem:
-            counts, disturbed = patch.observation.variance, (1 + PROBE_SHARE) * bases[1]
+            counts, disturbed = patch.observation.variance, (1 + PERTURBED_SHARE) * bases[1]
             return WeightSystem.of(
                 counts, counts, removed, bases[0], disturbed, risk_weights(patch)
             )
@@ -76,7 +80,7 @@ class Trial:
         for refiner, spread in refiners:
             first, second = plain.changes(refiner), thinned.changes(refiner)
             bases = map(basis, plain.runs, first), map(basis, thinned.runs, second)
-            total = reduce(add, map(system, self.sample, probes, *bases))
+            total = reduce(add, map(system, self.sample, perturbations, *bases))
             best = replace(refiner, share=total.solve(np.array([refiner.share]), spread).item())
             if abs(best.share) > _LEAST_SHARE:
                 plain, thinned = plain.changed(best, first), thinned.changed(best, second)
@@ -115,22 +119,26 @@ class Trial:
 
         def sums(number: int) -> np.ndarray:
             patch, plain = self.sample[number], self.runs[number]
-            removed = patch.probe(plain.seen.variance, seed=1)
-            thinned = Run.of(plain.seen.thinned(removed, PROBE_SHARE), self.proposal, Workspace())
+            removed = patch.perturbation(plain.seen.variance, seed=1)
+            thinned = Run.of(
+                plain.seen.thinned(removed, PERTURBED_SHARE), self.proposal, Workspace()
+            )
             # The perturbation measures it for the thinned image, whose units are that much dimmer.
-            change = plain.image.expected(plain.proposed.rate - (1 + PROBE_SHARE) * thinned.rate)
+            change = plain.image.expected(
+                plain.proposed.rate - (1 + PERTURBED_SHARE) * thinned.rate
+            )
             weight = patch.weights / (
                 plain.image.expected(plain.proposed.rate) + np.mean(plain.image.values) + 1e-9
             )
-            scale = (1 + PROBE_SHARE) * weight * np.square(plain.image.full_exposure)
+            scale = (1 + PERTURBED_SHARE) * weight * np.square(plain.image.full_exposure)
             none, usual = (
                 scale * errors.divergence(thinned.image, thinned.proposed, f) for f in (0, 1)
             )
-            terms = weight * removed * change / PROBE_SHARE
+            terms = weight * removed * change / PERTURBED_SHARE
             return np.array([own.sum(dtype=float) for own in (none, usual, terms, terms * terms)])
 
         none, usual, found, scatter = np.sum(
-            parallel_map(sums, range(len(self.runs))[-_PROBED_PATCHES:]), 0
+            parallel_map(sums, range(len(self.runs))[-_PERTURBED_PATCHES:]), 0
         )
         # Where all the noise passes, the factor has no effect, and cannot be measured.
         span = usual - 0.9 * none + 1e-30
@@ -147,8 +155,8 @@ class Trial:
         done = self.runs[0] if whole else None
         # The proposal's error says little of what a stage leaves that has been worth repeating.
         repeats = len({refiner.label for refiner in self.refiners}) < len(self.refiners)
-        probed = self.proposal.knows_error and not (settings.is_part or repeats)
-        factor = self.divergence_factor() if probed else None
+        perturbed = self.proposal.knows_error and not (settings.is_part or repeats)
+        factor = self.divergence_factor() if perturbed else None
         return PlaneEstimator(
             self.proposal, self.refiners, check, settings.flux_levels, factor, done
         )

@@ -37,7 +37,7 @@ class Projection:
 
     def scaled_down(self, factor: float) -> "Projection":
         """For a thinned copy of the cube."""
-        return replace(self, levels=replace(self.levels, floor=self.levels.floor / factor))
+        return replace(self, levels=replace(self.levels, pedestal=self.levels.pedestal / factor))
 
     def _piece(self, seen: Observation) -> np.ndarray:
         basis, weight = self.basis, self.levels.weight(seen)
@@ -69,19 +69,21 @@ class Projection:
         if not np.allclose(weight, 1):
             seen = replace(seen, weight=np.minimum(weight, 1))
         if known.any() or not np.allclose(read, read.max()):
-            floor = float(self.levels.floor.sum())
-            return replace(seen, background=known, read_variance=read, typical_floor=floor)
+            pedestal = float(self.levels.pedestal.sum())
+            return replace(seen, background=known, read_variance=read, typical_pedestal=pedestal)
         return replace(seen, read_variance=float(read.max()))
 
     def votes(
         self, planes: np.ndarray, total: Estimator, workspace: Workspace
     ) -> tuple[Votes, np.ndarray]:
-        """And the total at full exposure, with its floor."""
+        """And the total at full exposure, with its pedestal."""
         counts, weight, known, read = planes[:_PLAIN_SUMS]
-        floor = self.levels.floor.sum()
-        rate = np.maximum(total(self.summed(planes), workspace).rate + floor, 0, dtype=np.float32)
+        pedestal = self.levels.pedestal.sum()
+        rate = np.maximum(
+            total(self.summed(planes), workspace).rate + pedestal, 0, dtype=np.float32
+        )
         photons, (sums, squares) = (
-            counts - known + floor * weight,
+            counts - known + pedestal * weight,
             np.split(planes[_PLAIN_SUMS:], 2),
         )
         return Votes(photons, counts + read, rate * weight, sums, squares), rate
@@ -116,14 +118,14 @@ class CubeEstimator:
 
     def prepare(self, cube: Cube, workspace: Workspace) -> Rates:
         model, levels = self._model(cube, workspace), self.projection.levels
-        floor, voxels = (levels.floor / levels.exposure)[:, None, None], math.prod(self.shape)
+        pedestal, voxels = (levels.pedestal / levels.exposure)[:, None, None], math.prod(self.shape)
 
         def check(piece: Window, seen: Observation) -> tuple[bool, np.ndarray]:
             rate = plain = model.rate(piece)
             if len(discoveries(seen, plain, voxels, quickly=True)[0]):
                 rate = checked(seen, plain, voxels)
             scaled = np.minimum(plain, rate) if rate is not plain else plain
-            scaled = scaled + floor if floor.any() else scaled
+            scaled = scaled + pedestal if pedestal.any() else scaled
             exposed = scaled if seen.weight is None else scaled * seen.weight
             parts = seen.counts, seen.mean(rate), exposed
             return rate is not plain, np.array([part.sum(2).sum(1, float) for part in parts])
@@ -135,7 +137,7 @@ class CubeEstimator:
         # A channel's flux in a patch is far noisier than in the cube for which the patch stands.
         growth *= cube.shape[1:] == self.shape[1:]
         return partial(
-            _rate, model, redone, voxels, growth.astype(np.float32)[:, None, None], floor
+            _rate, model, redone, voxels, growth.astype(np.float32)[:, None, None], pedestal
         )
 
 
@@ -171,7 +173,7 @@ def _rate(
     redone: list[Window],
     voxels: int,
     growth: np.ndarray,
-    floor: np.ndarray,
+    pedestal: np.ndarray,
     piece: Window,
     seen: Observation,
 ) -> np.ndarray:
@@ -179,6 +181,6 @@ def _rate(
     plain = model.rate(piece)
     if piece in redone:
         rate = checked(seen, plain, voxels)
-        return rate + growth * (np.minimum(plain, rate) + floor)
+        return rate + growth * (np.minimum(plain, rate) + pedestal)
     plain *= 1 + growth
-    return plain + growth * floor if floor.any() else plain
+    return plain + growth * pedestal if pedestal.any() else plain

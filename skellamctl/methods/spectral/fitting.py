@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skellamctl.core.risk import PROBE_SHARE, probe
+from skellamctl.core.risk import PERTURBED_SHARE, perturbation
 from skellamctl.methods.cube import Cube
 from skellamctl.methods.interface import Fit, Fitted, Patch, Settings, Streaming
 from skellamctl.methods.spectral.basis import MOST_COMPONENTS, find_basis
@@ -15,7 +15,7 @@ from skellamctl.methods.spectral.shares import fit_shares
 from skellamctl.methods.spectral.survey import Survey, survey
 from skellamctl.model.image import Shape, Window
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import Footprint, windows
+from skellamctl.runtime.tiling import ReceptiveField, windows
 from skellamctl.runtime.workspace import Workspace
 
 _PATCH_SIDE, _PATCH_VOXELS = 112, 2**24
@@ -41,8 +41,10 @@ def _thinned(cube: Cube) -> Cube:
     def read(window: Window) -> Observation:
         seen, origin = cube.read(window), (0, *(part.start for part in window))
         steady = float(np.mean(seen.read_variance))
-        removed = probe(seen.variance, seen.correlation, origin, seed=4, read_variance=steady)
-        return seen.thinned(removed, PROBE_SHARE)
+        removed = perturbation(
+            seen.variance, seen.correlation, origin, seed=4, read_variance=steady
+        )
+        return seen.thinned(removed, PERTURBED_SHARE)
 
     return Cube(cube.shape, read)
 
@@ -63,7 +65,7 @@ def _fit_independent(
     plain = [projection.planes(patch) for patch in patches]
     total, count, shares = fit_images([*map(projection.summed, plain)]), len(basis.scores), None
     if count:
-        scaled_down = projection.scaled_down(1 + PROBE_SHARE)
+        scaled_down = projection.scaled_down(1 + PERTURBED_SHARE)
         votes = []
         for patch, planes in zip(patches, plain, strict=True):
             votes.append(projection.votes(planes, total.apply, Workspace())[0])
@@ -85,7 +87,9 @@ def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
     estimator, count = Interleaved(each), max(len(own.projection.basis.scores) for own in each)
     return Fitted(
         estimator,
-        Footprint(settings.shape, (1, 1, 1)),  # Each channel's flux is kept over the whole cube.
+        ReceptiveField(
+            settings.shape, (1, 1, 1)
+        ),  # Each channel's flux is kept over the whole cube.
         total.levels,
         bytes_per_pixel=12,
         bytes_per_thread=total.bytes_per_thread,
@@ -99,5 +103,5 @@ def fit(fit_plane: Fit, cubes: Sequence[Cube], settings: Settings) -> Fitted:
     )
 
 
-def widest_footprint(_: Footprint, settings: Settings) -> Footprint:
-    return Footprint(settings.shape, (1, 1, 1))
+def widest_field(_: ReceptiveField, settings: Settings) -> ReceptiveField:
+    return ReceptiveField(settings.shape, (1, 1, 1))

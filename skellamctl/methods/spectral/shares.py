@@ -14,8 +14,8 @@ import numpy as np
 from skellamctl.core.binning import halved, unbin
 from skellamctl.core.correlation import Correlation
 from skellamctl.core.ratios import blur, pooled_ratio, pyramid, sums_among_the_like
-from skellamctl.core.risk import PROBE_SHARE, WeightSystem
-from skellamctl.methods.context.gating import Gating
+from skellamctl.core.risk import PERTURBED_SHARE, WeightSystem
+from skellamctl.methods.context.expansion import LinearExpansion
 from skellamctl.methods.interface import Estimator
 from skellamctl.methods.spectral.basis import Basis
 from skellamctl.noise.observation import Observation
@@ -29,7 +29,9 @@ _POOL, _SMALL_POOL, _LARGE_POOL = 400.0, 30.0, 4000.0
 _DARK = 0.1  # Photons, added to what divides: a share means nothing where there are none.
 _GATE_LEVELS = 4
 _LEAST_VARIANCE = 0.1  # Of a vote, whose mean over the whole cube is 1.
-_LEADING = 8  # Components that get the plane's estimator, which is dear, and that guide the rest.
+_LEADING = (
+    8  # Components that get the plane's estimator, which is expensive, and that guide the rest.
+)
 _NEARLY_NORMAL = 0.4  # Photons that carry a bin's vote, from which it may be taken as Gaussian.
 _MOST_HALVINGS = 3
 _LEAST_ROOT = 6.0  # Of the counts that stand for a map: bright enough for their noise to be normal.
@@ -124,7 +126,10 @@ class Shares:
 
     def candidates(self, votes: Votes, number: int, workspace: Workspace) -> Candidates:
         departure = _Departure(votes, number)
-        base, gates = departure.base, Gating.untuned(_GATE_LEVELS, self.correlation, signed=True)
+        base, gates = (
+            departure.base,
+            LinearExpansion.untuned(_GATE_LEVELS, self.correlation, signed=True),
+        )
         gated = gates(workspace, departure.values, departure.variance)
         gated = learned = gated / (blur(votes.total, 1) + _DARK)
         if number < len(self.halvings):
@@ -173,7 +178,7 @@ def _system(
     plain: Votes, thinned: Votes, number: int, first: Candidates, second: Candidates
 ) -> WeightSystem:
     # The total's noise is taken out of the votes: no choice of shares can change it.
-    base, undimmed = first[0], 1 + PROBE_SHARE
+    base, undimmed = first[0], 1 + PERTURBED_SHARE
     values = plain.sums[number] + (plain.total - plain.photons) * base
     removed = plain.sums[number] - undimmed * thinned.sums[number]
     removed -= (plain.photons - undimmed * thinned.photons) * base

@@ -21,12 +21,12 @@ _FEWEST_CELLS = 2**11  # However many channels there are.
 class Levels:
     """What differs from channel to channel besides the light.
 
-    The model is of ``exposure * rate + floor``, which pixels see alike in all their channels, and
+    The model is of ``exposure * rate + pedestal``, which pixels see alike in all channels, and
     which is as large as its own variance.
     """
 
     exposure: np.ndarray  # The mean weight, over that of the best channel; 1 for a dead one.
-    floor: np.ndarray  # The mean background and read variance, for a unit of weight.
+    pedestal: np.ndarray  # Mean background and read variance, for a unit of weight.
 
     def weight(self, seen: Observation) -> np.ndarray | None:
         if seen.weight is None and self.exposure.min() == 1:
@@ -35,16 +35,16 @@ class Levels:
         return weight / self.exposure[:, None, None]
 
     def light(self, seen: Observation, weight: np.ndarray | None) -> np.ndarray:
-        """The counts, with each channel's floor in place of its background."""
-        if not self.floor.any() and not np.any(seen.background):
+        """The counts, with each channel's pedestal in place of its background."""
+        if not self.pedestal.any() and not np.any(seen.background):
             return seen.counts
-        floor = self.floor[:, None, None] * (1 if weight is None else weight)
-        return seen.counts - seen.mean(np.zeros_like(seen.counts)) + floor
+        pedestal = self.pedestal[:, None, None] * (1 if weight is None else weight)
+        return seen.counts - seen.mean(np.zeros_like(seen.counts)) + pedestal
 
     def rate(self, model: np.ndarray) -> np.ndarray:
-        if not self.floor.any() and self.exposure.min() == 1:
+        if not self.pedestal.any() and self.exposure.min() == 1:
             return model
-        return (model - self.floor[:, None, None]) / self.exposure[:, None, None]
+        return (model - self.pedestal[:, None, None]) / self.exposure[:, None, None]
 
 
 @dataclass(frozen=True)
@@ -120,12 +120,12 @@ def survey(cubes: Sequence[Cube]) -> Survey:
     weight = np.maximum(np.tile(area, (1, len(cubes), 1)) - joined("unexposed"), 0)
     exposed = np.broadcast_to(weight.sum((1, 2), float), channels)
     exposure = np.where(exposed > 0, exposed / (exposed.max() or 1), 1).astype(np.float32)
-    floor = np.maximum((background + read).sum((1, 2), float), 0) / (exposed.max() or 1)
-    levels = Levels(exposure, np.broadcast_to(floor, channels).astype(np.float32))
+    pedestal = np.maximum((background + read).sum((1, 2), float), 0) / (exposed.max() or 1)
+    levels = Levels(exposure, np.broadcast_to(pedestal, channels).astype(np.float32))
     if len(weight) > 1:
         weight = weight / exposure[:, None, None]
     noise = cubes[0].noise.correlation, cubes[0].noise.tail
-    if not floor.any():
+    if not pedestal.any():
         return Survey(counts, counts, weight, levels, 2**halvings, *noise)
-    light = counts - background + levels.floor[:, None, None] * weight
+    light = counts - background + levels.pedestal[:, None, None] * weight
     return Survey(light, counts + read, weight, levels, 2**halvings, *noise)

@@ -15,7 +15,7 @@ from skellamctl.methods.interface import Estimate, Estimator, Settings
 from skellamctl.methods.time.photons import Photons, keep_total
 from skellamctl.model.image import Shape
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import checked
 
@@ -28,7 +28,7 @@ def _side(extent: int, parts: int, overlap: int) -> int:
     return extent if parts == 1 else math.ceil((extent - overlap) / parts) + overlap
 
 
-def lattice(settings: Settings, fading: bool) -> Footprint:
+def lattice(settings: Settings, fading: bool) -> ReceptiveField:
     """Blocks of one size that fill the stack.
 
     Neighbours in space see the same photons where they meet, so one simply takes over there. Those
@@ -48,7 +48,7 @@ def lattice(settings: Settings, fading: bool) -> Footprint:
     # An axis that fits in one block leaves room for the longer stacks that a fit may be used on.
     steps = (max(side, 4 * shared) - shared for side, shared in zip(sides, overlaps, strict=True))
     fade = (fading * overlaps[0], *(0,) * (len(shape) - 1))
-    return Footprint((0,) * len(shape), tuple(steps), overlap=overlaps, fade=fade)
+    return ReceptiveField((0,) * len(shape), tuple(steps), overlap=overlaps, fade=fade)
 
 
 def _spans(extent: int, step: int, overlap: int, fade: int) -> list[tuple[slice, np.ndarray]]:
@@ -91,12 +91,18 @@ class Checked:
 @dataclass(frozen=True)
 class InBlocks:
     estimator: Estimator
-    footprint: Footprint
+    receptive_field: ReceptiveField
 
     def __call__(self, observation: Observation, workspace: Workspace) -> Estimate:
         shape = observation.counts.shape
         rate = np.zeros(shape, np.float32)
-        axes = map(_spans, shape, self.footprint.grid, self.footprint.overlap, self.footprint.fade)
+        axes = map(
+            _spans,
+            shape,
+            self.receptive_field.grid,
+            self.receptive_field.overlap,
+            self.receptive_field.fade,
+        )
         for spans in itertools.product(*axes):
             window, shares = zip(*spans, strict=True)
             block = self.estimator(observation[window], workspace).rate
@@ -106,5 +112,7 @@ class InBlocks:
         return Estimate(rate)
 
 
-def block_voxels(shape: Shape, footprint: Footprint) -> int:
-    return math.prod(np.minimum(shape, np.add(footprint.grid, footprint.overlap)).tolist())
+def block_voxels(shape: Shape, receptive_field: ReceptiveField) -> int:
+    return math.prod(
+        np.minimum(shape, np.add(receptive_field.grid, receptive_field.overlap)).tolist()
+    )

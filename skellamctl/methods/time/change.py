@@ -18,7 +18,7 @@ _CHANCE = (3.8, 2.05, 1.55)
 _FEW_PHOTONS = 0.25  # Added to each coefficient's variance: one photon proves nothing.
 _HALF_OPEN = 0.3  # Of the noise: about what a plane's own estimate lets through.
 _HALF_TRUSTED = 0.4  # Excess energy at which pooling costs about what it saves.
-_PLAIN_DETAIL = 10.0  # Times the noise: stronger detail gets no more say in a regression.
+_PLAIN_DETAIL = 10.0  # Times the noise: stronger detail gets no more weight in a regression.
 _OUTLIER = 12.0  # Times the noise: a misfit that needs no regression to be found.
 _WELL_SEEN = 0.8  # Of the pixels round a coefficient.
 _STRAYING = 1.3  # A factor: one estimate's detail on the other's level may lie beyond both.
@@ -122,7 +122,7 @@ def agreement(first: Photons, second: Photons, gain: float, correlation: Correla
     both = first.exposure + second.exposure + TINY
     a, b = second.exposure / both, gain * first.exposure / both
     residual = a * first.light - b * second.light
-    variance = a * a * (first.light + first.floor) + b * b * (second.light + second.floor)
+    variance = a * a * (first.light + first.pedestal) + b * b * (second.light + second.pedestal)
     energies = _energies(residual, variance, correlation, _MATCHED_BANDS)
     fine, middle, coarse = (_excess(*band) for band in energies)
     excess = (halve(fine) + middle + _doubled(coarse, middle)).mean(0)
@@ -146,7 +146,7 @@ def unsteadiness(cases: list[tuple[np.ndarray, Photons]], correlation: Correlati
     """
     expected = ((photons.exposure * rate, photons) for rate, photons in cases)
     misfits = [
-        _energies(photons.light - mean, mean + photons.floor, correlation, _BANDS, least=0.01)
+        _energies(photons.light - mean, mean + photons.pedestal, correlation, _BANDS, least=0.01)
         for mean, photons in expected
     ]
     details, shares = [_detail(*case) for case in cases], np.zeros(_BANDS, np.float32)
@@ -162,8 +162,8 @@ def unsteadiness(cases: list[tuple[np.ndarray, Photons]], correlation: Correlati
         lever = detail / (detail + _PLAIN_DETAIL)
         lever -= lever.mean()
         terms = lever * (np.minimum(energy / noise, _OUTLIER) - 1)
-        doubt = _SURE * math.sqrt(np.square(terms).sum(dtype=float))
-        shares[band] = max(terms.sum(dtype=float) - doubt, 0) / (abs(lever @ detail) + TINY)
+        margin = _SURE * math.sqrt(np.square(terms).sum(dtype=float))
+        shares[band] = max(terms.sum(dtype=float) - margin, 0) / (abs(lever @ detail) + TINY)
     return shares
 
 
@@ -175,7 +175,7 @@ def gates(
 ) -> list[np.ndarray]:
     """Per band, at half its resolution: from 0 to 1, how far the photons contradict `predicted`."""
     expected = photons.exposure * predicted
-    variance = (expected + photons.light) / 2 + photons.floor
+    variance = (expected + photons.light) / 2 + photons.pedestal
     misfits = _energies(photons.light - expected, variance, correlation, _BANDS)
     excesses = [_excess(*band) for band in misfits]
     if unsteady is not None and unsteady.any():
@@ -191,15 +191,17 @@ def corrected(
     *bands, change = _split((own - predicted) * photons.seen, _BANDS)
     for band, gate in zip(reversed(bands), reversed(opened), strict=True):
         change = _doubled(change, band) + band * _doubled(gate, band)
+    pedestal = photons.pedestal / (photons.exposure + TINY)  # How far a rate may dip below zero.
     # Bands of a bright point ring, and must not take the faint light round it far from both.
-    floor = photons.floor / (photons.exposure + TINY)  # By which an estimate may dip below zero.
-    low, high = (np.maximum(pick(predicted, own) + floor, 0) for pick in (np.minimum, np.maximum))
-    return np.clip(predicted + change, low / _STRAYING - floor, high * _STRAYING - floor)
+    low, high = (
+        np.maximum(pick(predicted, own) + pedestal, 0) for pick in (np.minimum, np.maximum)
+    )
+    return np.clip(predicted + change, low / _STRAYING - pedestal, high * _STRAYING - pedestal)
 
 
 def energy(change: np.ndarray, rate: np.ndarray, photons: Photons) -> np.ndarray:
     """Of a `change` to `rate`, in units of each pixel's noise."""
-    variance = np.maximum(photons.exposure * rate + photons.floor, 0) + _FEW_PHOTONS
+    variance = np.maximum(photons.exposure * rate + photons.pedestal, 0) + _FEW_PHOTONS
     return np.square(photons.exposure * change) / variance
 
 

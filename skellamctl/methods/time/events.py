@@ -28,7 +28,9 @@ _MODEL_ERROR = 1.02  # By which the noise may exceed its model without passing f
 _MOST_COMPONENTS, _CROWDED = 6, 5.0  # If even the last has that score, it is motion or a new scene.
 _ROTATIONS = 12
 _ENVELOPE = 2.0  # Pixels, over which a footprint is taken to follow the mean image.
-_TELLING = 40.0  # The energy of events at which a patch's say is doubled: it sees the whole cell.
+_TELLING = (
+    40.0  # The energy of events at which a patch's weight is doubled: it sees the whole cell.
+)
 _LEFT_OVER = 0.15  # The share of the noise that smoothing leaves in a footprint.
 _FAINT = 1.5  # Local energy of a coefficient, over the noise, from which a footprint keeps it.
 
@@ -87,11 +89,11 @@ def _leading(patch: np.ndarray, correlation: Correlation) -> tuple[np.ndarray, n
 
 def _unmixed(traces: np.ndarray) -> np.ndarray:
     """The rotation of orthonormal columns that makes each most skewed, as one cell's trace is."""
-    turned = traces
+    rotated = traces
     for _ in range(_ROTATIONS if traces.shape[1] > 1 else 0):
-        left, _, right = np.linalg.svd(traces.T @ (turned * turned))
-        turned = traces @ left @ right
-    return turned
+        left, _, right = np.linalg.svd(traces.T @ (rotated * rotated))
+        rotated = traces @ left @ right
+    return rotated
 
 
 @lru_cache(maxsize=64)
@@ -193,10 +195,10 @@ def find(
     for start in range(0, len(windows), _BATCH):
         some = windows[start : start + _BATCH]
         for window, events in zip(some, parallel_map(in_patch, some), strict=True):
-            say = taper
+            weight = taper
             if events is not None:
-                say = taper * (1 + np.square(events).sum() / (spread * _TELLING))
-                total[window] += (say * events)[:, None]
-            weights[window] += say
+                weight = taper * (1 + np.square(events).sum() / (spread * _TELLING))
+                total[window] += (weight * events)[:, None]
+            weights[window] += weight
     total /= weights
     return total

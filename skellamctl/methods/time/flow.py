@@ -62,14 +62,14 @@ def moments(guide: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.n
 
 
 @inlined
-def _precision(exposure: Any, floor: Any, rate: Any, spread: Any) -> Any:
-    variance = exposure * np.maximum(rate, np.float32(0)) + floor + DIM
+def _precision(exposure: Any, pedestal: Any, rate: Any, spread: Any) -> Any:
+    variance = exposure * np.maximum(rate, np.float32(0)) + pedestal + DIM
     return exposure * exposure / (spread * variance)
 
 
 def precision(photons: Photons, rate: np.ndarray, spread: float) -> np.ndarray:
     """One over the variance of ``light / exposure``, at the scales that show motion."""
-    return _precision.py_func(photons.exposure, photons.floor, rate, np.float32(spread))
+    return _precision.py_func(photons.exposure, photons.pedestal, rate, np.float32(spread))
 
 
 @kernel

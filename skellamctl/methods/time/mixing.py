@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from skellamctl.core.binning import bin_sums
-from skellamctl.core.risk import PROBE_SHARE, probe
+from skellamctl.core.risk import PERTURBED_SHARE, perturbation
 from skellamctl.methods.time import motion, resampling
 from skellamctl.methods.time.tree import Footage
 
@@ -44,24 +44,27 @@ def mixed(
 ) -> np.ndarray:
     """`again` makes the same `estimates` of other footage, to see how they follow its noise."""
     seen, frames = footage.seen, range(len(footage))
-    floor = float(np.mean(seen.read_variance))
+    pedestal = float(np.mean(seen.read_variance))
     variance = seen.variance
     removed = np.array(
-        [probe(variance[n], seen.correlation, seed=1000 + n, read_variance=floor) for n in frames]
+        [
+            perturbation(variance[n], seen.correlation, seed=1000 + n, read_variance=pedestal)
+            for n in frames
+        ]
     )
-    disturbed = again(replace(footage, seen=seen.thinned(removed, PROBE_SHARE)))
+    disturbed = again(replace(footage, seen=seen.thinned(removed, PERTURBED_SHARE)))
     gram = slope = noise = np.zeros(())
     for n in frames:
         photons = footage.photons(n)
         changes = photons.exposure * _differences(estimates, n)
-        response = changes - (1 + PROBE_SHARE) * photons.exposure * _differences(disturbed, n)
+        response = changes - (1 + PERTURBED_SHARE) * photons.exposure * _differences(disturbed, n)
         residual = photons.light - photons.exposure * estimates[0][n]
-        terms = changes * residual - response * removed[n].reshape(residual.shape) / PROBE_SHARE
+        terms = changes * residual - response * removed[n].reshape(residual.shape) / PERTURBED_SHARE
         gram = gram + np.array([[_in_cells(a * b) for a in changes] for b in changes])
         slope = slope + np.array([*map(_in_cells, terms)])
-        noise = noise + _in_cells(photons.light + photons.floor) / (residual.size * len(frames))
+        noise = noise + _in_cells(photons.light + photons.pedestal) / (residual.size * len(frames))
     del disturbed
-    # A pixel's variance, doubled for the scatter of the probe, says how sure the sums are.
+    # A pixel's variance, doubled for the scatter of the perturbation, says how sure the sums are.
     noise = 2 * motion.noise_spread(seen.correlation) * np.maximum(noise, 0) + 1e-12
     whole = gram.sum((2, 3), keepdims=True), slope.sum((1, 2), keepdims=True)
     usual = _shares(*whole, np.zeros((len(slope), 1, 1)), noise.sum() / _STEADYING**2)

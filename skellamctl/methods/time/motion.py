@@ -1,7 +1,7 @@
 """Finds how the scene moves from one image to another.
 
-A link is an array (3, rows, columns) on a grid of cells: for each place in one image, how far down
-and across its content lies in the other, and from 0 to 1 how far that content is the same.
+A displacement field is an array (3, rows, columns) on a grid of cells: for each place in one image,
+how far down and across its content lies in the other, and from 0 to 1 how far it is the same.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,9 +35,9 @@ class View:
 
 
 def at_rest(shape: tuple[int, ...]) -> np.ndarray:
-    link = np.zeros((3, *flow.cells_of(shape)), np.float32)
-    link[2] = 1
-    return link
+    displacement = np.zeros((3, *flow.cells_of(shape)), np.float32)
+    displacement[2] = 1
+    return displacement
 
 
 def followed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -48,78 +48,89 @@ def followed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return onward
 
 
-def reversed_link(link: np.ndarray) -> np.ndarray:
-    shifts = -link[:2]
+def inverse(displacement: np.ndarray) -> np.ndarray:
+    shifts = -displacement[:2]
     for _ in range(3):  # A fixed point, which smooth motion reaches at once.
-        before, back = shifts, resampling.linear(link, shifts / np.float32(CELL))
+        before, back = shifts, resampling.linear(displacement, shifts / np.float32(CELL))
         back[:2] *= -1
         shifts = back[:2]
     back[2] /= 1 + np.square(np.square(shifts - before).sum(0))  # No way back, to a pixel.
     return back
 
 
-def between(links: Sequence[np.ndarray], start: int, end: int, rest: np.ndarray) -> np.ndarray:
-    """From image `start` to image `end`, given the link from each to the next."""
-    steps = links[start:end] or [*map(reversed_link, reversed(links[end:start]))]
+def between(
+    displacements: Sequence[np.ndarray], start: int, end: int, rest: np.ndarray
+) -> np.ndarray:
+    """From image `start` to image `end`, given the displacement from each to the next."""
+    steps = displacements[start:end] or [*map(inverse, reversed(displacements[end:start]))]
     return reduce(followed, steps) if steps else rest
 
 
 @kernel
-def _distrust_torn(link: np.ndarray) -> None:
-    _, rows, columns = link.shape
+def _distrust_torn(displacement: np.ndarray) -> None:
+    _, rows, columns = displacement.shape
     for y in range(rows):
         up, down = max(y - 1, 0), min(y + 1, rows - 1)
         for x in range(columns):
             left, right, squares = max(x - 1, 0), min(x + 1, columns - 1), 0.0
             for n in range(2):
-                own = link[n, y, x]
+                own = displacement[n, y, x]
                 for other in (
-                    link[n, up, x],
-                    link[n, down, x],
-                    link[n, y, left],
-                    link[n, y, right],
+                    displacement[n, up, x],
+                    displacement[n, down, x],
+                    displacement[n, y, left],
+                    displacement[n, y, right],
                 ):
                     squares += (other - own) * (other - own)
             strain = squares * (0.5 / (CELL * _TORN) ** 2)
-            link[2, y, x] /= 1 + strain * strain * strain
+            displacement[2, y, x] /= 1 + strain * strain * strain
 
 
-def untorn(link: np.ndarray) -> np.ndarray:
-    """`link`, distrusted where it stretches so much that it would copy or smear an object."""
-    _distrust_torn(link := link.copy())
-    return link
+def untorn(displacement: np.ndarray) -> np.ndarray:
+    """`displacement`, distrusted where it stretches so much as to copy or smear an object."""
+    _distrust_torn(displacement := displacement.copy())
+    return displacement
 
 
-def travels(links: Sequence[np.ndarray]) -> bool:
+def travels(displacements: Sequence[np.ndarray]) -> bool:
     """Whether some part of the scene gets a pixel away from where it started."""
-    return bool(len(links) and abs(np.cumsum([link[:2, ::4, ::4] for link in links], 0)).max() > 1)
+    return bool(
+        len(displacements)
+        and abs(np.cumsum([displacement[:2, ::4, ::4] for displacement in displacements], 0)).max()
+        > 1
+    )
 
 
-def scene_creeps(links: Sequence[np.ndarray]) -> bool:
+def scene_creeps(displacements: Sequence[np.ndarray]) -> bool:
     """Whether most of it gets half a pixel away, by small steps.
 
     A flash beside an edge moves that edge alone, and flashes on a lattice pass for a jump.
     """
-    steps = np.array([np.median(link[:2], (1, 2)) for link in links]).reshape(-1, 2)
+    steps = np.array(
+        [np.median(displacement[:2], (1, 2)) for displacement in displacements]
+    ).reshape(-1, 2)
     steps = steps[np.hypot(*steps.T) < CELL]
     return bool((np.hypot(*np.cumsum(steps, 0).T) > 0.5).any())
 
 
-def deforms(links: Sequence[np.ndarray]) -> bool:
+def deforms(displacements: Sequence[np.ndarray]) -> bool:
     """Whether parts of the scene move differently."""
-    return bool(len(links) and np.mean([link[:2].std((1, 2)).max() for link in links]) > _RIGID)
+    return bool(
+        len(displacements)
+        and np.mean([displacement[:2].std((1, 2)).max() for displacement in displacements]) > _RIGID
+    )
 
 
-def per_pixel(link: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return resampling.enlarge(link, CELL, *shape[-2:])
+def per_pixel(displacement: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return resampling.enlarge(displacement, CELL, *shape[-2:])
 
 
 def _jump(first: View, second: np.ndarray, spread: float) -> tuple[int, int]:
     """The shift of the whole scene to the rate `second`, to two pixels, if there is one."""
     frames = float(first.photons.exposure.mean())
-    floor = float(first.photons.floor.mean())
+    pedestal = float(first.photons.pedestal.mean())
     roots = [
-        4 * np.sqrt(resampling.halve(np.maximum(rate, 0)) * frames + floor + flow.DIM)
+        4 * np.sqrt(resampling.halve(np.maximum(rate, 0)) * frames + pedestal + flow.DIM)
         for rate in (first.rate, second)
     ]
     # Shading stays where it is while the scene moves.
@@ -144,12 +155,12 @@ def noise_spread(correlation: Correlation) -> float:
     return max(correlation.of_box(2 * CELL), 1)
 
 
-def _pair_moments(first: View, second: View, link: np.ndarray, spread: float) -> np.ndarray:
-    shifts, own = per_pixel(link[:2], first.rate.shape), first.photons
+def _pair_moments(first: View, second: View, displacement: np.ndarray, spread: float) -> np.ndarray:
+    shifts, own = per_pixel(displacement[:2], first.rate.shape), first.photons
     other = second.photons.interpolated(shifts)
     # The mean of the two is independent of their difference, so noise does not attract noise.
     guide = (first.rate + resampling.linear(second.rate, shifts)) / 2
-    # A sketch dips beside what is bright, where photons would then seem surer than they are.
+    # A pilot dips beside what is bright, where photons would then seem surer than they are.
     light, exposure = (
         resampling.halve(a + b) for a, b in zip(own.layers[:2], other.layers[:2], strict=True)
     )
@@ -157,33 +168,37 @@ def _pair_moments(first: View, second: View, link: np.ndarray, spread: float) ->
     return flow.moments(guide, *flow.difference(own, other, np.maximum(guide, nearby), spread))
 
 
-def link_up(
+def register(
     view: Callable[[int], View], guesses: list[np.ndarray], correlation: Correlation
 ) -> list[np.ndarray]:
-    """The link from each view to the next, starting from a guess at each."""
+    """The displacement from each view to the next, starting from a guess at each."""
     spread, pairs = noise_spread(correlation), range(len(guesses))
-    links = [guess.copy() for guess in guesses]
+    displacements = [guess.copy() for guess in guesses]
 
     def jump(n: int) -> None:
         first = view(n)
-        moved = resampling.linear(view(n + 1).rate, per_pixel(links[n][:2], first.rate.shape))
-        links[n][:2] += np.reshape(_jump(first, moved, spread), (2, 1, 1))
+        moved = resampling.linear(
+            view(n + 1).rate, per_pixel(displacements[n][:2], first.rate.shape)
+        )
+        displacements[n][:2] += np.reshape(_jump(first, moved, spread), (2, 1, 1))
 
-    def judge(n: int) -> None:
+    def compare(n: int) -> None:
         first, second = view(n).photons, view(n + 1).photons
-        second = second.interpolated(per_pixel(links[n][:2], first.light.shape))
+        second = second.interpolated(per_pixel(displacements[n][:2], first.light.shape))
         gain = Photons(first.layers * (second.exposure > 0)).gain_over(
             second.light / (second.exposure + TINY)
         )
-        links[n][2] = change.agreement(first, second, gain, correlation)
+        displacements[n][2] = change.agreement(first, second, gain, correlation)
 
     parallel_map(jump, pairs)
     for number in range(_STEPS if guesses else 0):
-        sums = parallel_map(lambda n: _pair_moments(view(n), view(n + 1), links[n], spread), pairs)
+        sums = parallel_map(
+            lambda n: _pair_moments(view(n), view(n + 1), displacements[n], spread), pairs
+        )
         steps = flow.shifts_from(sums, rigid_first=number < _STEPS - 2)
-        for link, step in zip(links, steps, strict=True):
-            link[:2] += step
+        for displacement, step in zip(displacements, steps, strict=True):
+            displacement[:2] += step
         if not flow.are_far(steps) and all(abs(step).max() < _SETTLED for step in steps):
             break
-    parallel_map(judge, pairs)
-    return links
+    parallel_map(compare, pairs)
+    return displacements

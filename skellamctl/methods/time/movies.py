@@ -14,15 +14,15 @@ from skellamctl.methods.interface import (
     Settings,
 )
 from skellamctl.methods.time import blocks, change, mixing, motion, survey, tree
-from skellamctl.methods.time.steady import Steadied
+from skellamctl.methods.time.registration import Registered
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _BYTES_PER_VOXEL = 64  # Of a block, at the peak.
 _FRAME_BYTES, _MOST_FRAME_BYTES = 150, 550  # For a thread, a pixel: ours, and with an estimator's.
-_FEWEST_FRAMES = 4  # In which a footprint could be told from its trace.
+_FEWEST_FRAMES = 4  # In which an event's shape could be told from its trace.
 # Below both other estimates. Events of a bright point ring in the dark round it.
 _DEEPEST_DIP = 0.3
 # Two frames do not follow each other if they agree less than this share of the usual, or if one is
@@ -36,7 +36,7 @@ def _odd_frames(footage: tree.Footage, frames: tree.Level) -> np.ndarray:
     odd = np.zeros(len(footage), bool)
     if len(footage) < _FEWEST_FRAMES:
         return odd
-    trust = np.array([link[2].mean() for link in frames.links])
+    trust = np.array([displacement[2].mean() for displacement in frames.displacements])
     light, exposure = np.array(
         [footage.photons(n).layers[:2].sum((1, 2, 3), float) for n in range(len(odd))]
     ).T
@@ -56,25 +56,25 @@ def _as_events(footage: tree.Footage, frames: tree.Level) -> np.ndarray | None:
     """For a scene at rest with events, if they explain it."""
     if (
         len(footage) < _FEWEST_FRAMES
-        or motion.travels(frames.links)
-        or motion.deforms(frames.links)
+        or motion.travels(frames.displacements)
+        or motion.deforms(frames.displacements)
     ):
         return None
-    steadied = Steadied.of(footage, frames.links)
-    if max(steadied.gains) > _JUMP * min(steadied.gains):  # Its mean is like none of its frames.
+    registered = Registered.of(footage, frames.displacements)
+    if max(registered.gains) > _JUMP * min(
+        registered.gains
+    ):  # Its mean is like none of its frames.
         return None
-    if not steadied.has_events or tree.moves_slowly(footage, frames):
+    if not registered.has_events or tree.moves_slowly(footage, frames):
         return None
-    darkest = -np.float32(np.mean(footage.seen.floor))
-    rate = steadied.rate([np.maximum(sketch, darkest) for sketch in frames.sketches])
+    darkest = -np.float32(np.mean(footage.seen.pedestal))
+    rate = registered.rate([np.maximum(pilot, darkest) for pilot in frames.pilots])
     correlation = footage.seen.correlation
 
     def missed(frame: int) -> tuple[float, list[np.ndarray] | None]:
         photons = footage.photons(frame)
         gates = change.gates(rate[frame], photons, correlation)
-        roughly = (
-            change.corrected(rate[frame], frames.sketches[frame], photons, gates) - rate[frame]
-        )
+        roughly = change.corrected(rate[frame], frames.pilots[frame], photons, gates) - rate[frame]
         matters = change.matters(roughly, rate[frame], photons)
         return float(
             change.energy(roughly, rate[frame], photons).mean()
@@ -99,10 +99,10 @@ def _estimates(
     """Pooled; frame by frame; and as events: `count`, or as many as are needed."""
     pooled, as_events = tree.pooled(footage, frames), []
     if count != 2 and len(footage) >= _FEWEST_FRAMES:
-        steadied = Steadied.of(footage, frames.links)
-        as_events = [steadied.rate(pooled)] if count or steadied.has_events else []
-        del steadied
-    if count or as_events or motion.deforms(frames.links):
+        registered = Registered.of(footage, frames.displacements)
+        as_events = [registered.rate(pooled)] if count or registered.has_events else []
+        del registered
+    if count or as_events or motion.deforms(frames.displacements):
         return [pooled, parallel_map(frames.alone, range(len(footage))), *as_events]
     return [pooled]
 
@@ -140,15 +140,15 @@ class _Movie:
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     singles = [Patch.of(p.observation[len(p.counts) // 2], p.weight) for p in sample]
     quick = fit_rest(singles, replace(settings.rest, in_bulk=True))
-    found, footprint = survey.survey(sample), blocks.lattice(settings, fading=True)
+    found, receptive_field = survey.survey(sample), blocks.lattice(settings, fading=True)
     sums = [Patch.of(total, patch.weight) for total, patch in zip(found.sums, sample, strict=False)]
     thorough = fit_rest(sums, settings.rest)
-    voxels = blocks.block_voxels(settings.shape, footprint)
-    frame = voxels // min(settings.shape[0], footprint.grid[0])
+    voxels = blocks.block_voxels(settings.shape, receptive_field)
+    frame = voxels // min(settings.shape[0], receptive_field.grid[0])
     inner = max(quick.bytes_per_thread, thorough.bytes_per_thread)
     return Fitted(
-        blocks.InBlocks(blocks.Checked(_Movie(quick.apply, thorough.apply)), footprint),
-        footprint,
+        blocks.InBlocks(blocks.Checked(_Movie(quick.apply, thorough.apply)), receptive_field),
+        receptive_field,
         thorough.levels,
         bytes_per_pixel=4,
         bytes_per_thread=min(inner + _FRAME_BYTES * frame, _MOST_FRAME_BYTES * frame),
@@ -163,5 +163,5 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     )
 
 
-def widest_footprint(_: Footprint, settings: Settings) -> Footprint:
+def widest_field(_: ReceptiveField, settings: Settings) -> ReceptiveField:
     return blocks.lattice(settings, fading=True)

@@ -16,9 +16,9 @@ _BARELY_SEEN = 0.05  # Frames of exposure.
 
 @dataclass(frozen=True)
 class Photons:
-    """One frame, or a sum of frames. `light` has the variance ``exposure * rate + floor``."""
+    """One frame, or a sum of frames. `light` has the variance ``exposure * rate + pedestal``."""
 
-    layers: np.ndarray  # Light, exposure and floor, each (planes, rows, columns).
+    layers: np.ndarray  # Light, exposure and pedestal, each (planes, rows, columns).
 
     @classmethod
     def of(cls, seen: Observation, margin: int = 0) -> "Photons":
@@ -42,7 +42,7 @@ class Photons:
         return self.layers[1]
 
     @property
-    def floor(self) -> np.ndarray:
+    def pedestal(self) -> np.ndarray:
         return self.layers[2]
 
     @property
@@ -68,14 +68,14 @@ class Photons:
 
     def observation(self, shape: tuple[int, ...], like: Observation) -> tuple[Observation, float]:
         """For an estimator, whose rate is then that of so many frames of `like`."""
-        light, exposure, floor = self.layers.reshape(3, *shape)
+        light, exposure, pedestal = self.layers.reshape(3, *shape)
         frames = max(float(exposure.max()), float(TINY))
         weight = None if exposure.min() > 0.999 * frames else exposure / np.float32(frames)
         seen = Observation(light, weight, correlation=like.correlation, tail=like.tail)
-        if np.ptp(floor) <= 1e-3 * floor.max():
-            return replace(seen, read_variance=float(floor.mean())), frames
-        typical = frames * float(np.median(floor[exposure > 0] / exposure[exposure > 0]))
-        return replace(seen, read_variance=floor, typical_floor=typical), frames
+        if np.ptp(pedestal) <= 1e-3 * pedestal.max():
+            return replace(seen, read_variance=float(pedestal.mean())), frames
+        typical = frames * float(np.median(pedestal[exposure > 0] / exposure[exposure > 0]))
+        return replace(seen, read_variance=pedestal, typical_pedestal=typical), frames
 
 
 @kernel
@@ -85,7 +85,7 @@ def _add_moved(layers: np.ndarray, way: np.ndarray, sums: np.ndarray) -> None:
     for y in range(rows):
         resampling.nearest_places(y, way, places)
         for n in range(count):
-            light, exposure, floor = (
+            light, exposure, pedestal = (
                 layers[0, n].ravel(),
                 layers[1, n].ravel(),
                 layers[2, n].ravel(),
@@ -96,7 +96,7 @@ def _add_moved(layers: np.ndarray, way: np.ndarray, sums: np.ndarray) -> None:
                     sums[0, n, y, x] += weight * light[at]
                     sums[1, n, y, x] += weight * exposure[at]
                     sums[2, n, y, x] += weight * weight * exposure[at]
-                    sums[3, n, y, x] += weight * weight * floor[at]
+                    sums[3, n, y, x] += weight * weight * pedestal[at]
 
 
 def pool(parts: Iterable[tuple[Photons, np.ndarray]]) -> Photons:
@@ -110,14 +110,14 @@ def pool(parts: Iterable[tuple[Photons, np.ndarray]]) -> Photons:
             sums = np.zeros((4, *photons.light.shape), np.float32)
         _add_moved(photons.layers, way, sums)
     assert sums is not None
-    light, exposure, spread, floor = sums
+    light, exposure, spread, pedestal = sums
     scale = exposure / (spread + TINY) * (exposure > _LEAST_EXPOSURE)
-    return Photons(np.array([light * scale, exposure * scale, floor * scale * scale]))
+    return Photons(np.array([light * scale, exposure * scale, pedestal * scale * scale]))
 
 
 def keep_total(photons: Photons, rate: np.ndarray) -> None:
     """Scale `rate` in place to the flux of `photons`. Under read noise it may be below zero."""
-    level = np.maximum(rate + photons.floor / (photons.exposure + TINY), 0)
+    level = np.maximum(rate + photons.pedestal / (photons.exposure + TINY), 0)
     missing = (photons.light - photons.exposure * rate).sum(dtype=float)
     if not level.any():
         level += 1

@@ -56,26 +56,32 @@ def _blurred(seen: Observation, _: Workspace) -> Estimate:
 
 
 def _total(frames: tree.Level) -> Photons:
-    shape, count = frames.sketches[0].shape, len(frames.sketches)
-    links = (
-        motion.between(frames.links, count // 2, n, motion.at_rest(shape)) for n in range(count)
+    shape, count = frames.pilots[0].shape, len(frames.pilots)
+    displacements = (
+        motion.between(frames.displacements, count // 2, n, motion.at_rest(shape))
+        for n in range(count)
     )
-    return pool((frames.photons(n), motion.per_pixel(link, shape)) for n, link in enumerate(links))
+    return pool(
+        (frames.photons(n), motion.per_pixel(displacement, shape))
+        for n, displacement in enumerate(displacements)
+    )
 
 
 def survey(sample: Sample) -> Survey:
     sums, trusts, likenesses, totals = np.zeros(4), [], [], []
     for seen, patch in zip(excerpts(sample), sample, strict=False):
         frames = tree.first_level(tree.Footage(seen, _blurred, _blurred, Workspace()))
-        trusts.append(np.zeros((2, len(frames.links))))
-        for number, (link, rate) in enumerate(zip(frames.links, frames.sketches, strict=False)):
-            y, x, trust = motion.per_pixel(link, rate.shape)
+        trusts.append(np.zeros((2, len(frames.displacements))))
+        for number, (displacement, rate) in enumerate(
+            zip(frames.displacements, frames.pilots, strict=False)
+        ):
+            y, x, trust = motion.per_pixel(displacement, rate.shape)
             light = np.maximum(rate, 0).sum(0) + 1e-9
             terms = 1, trust, trust * y, trust * x, trust * (y * y + x * x)
             photons, *moments = ((light * term).sum(dtype=float) for term in terms)
             trusts[-1][:, number] = moments[0], photons
             sums += moments
-        if motion.travels(frames.links):
+        if motion.travels(frames.displacements):
             totals.append(_total(frames).observation(seen.counts.shape[1:], seen)[0])
         else:  # A longer sum shows what a short one hides, such as a camera's fixed pattern.
             every = blocks.independent(patch.observation)

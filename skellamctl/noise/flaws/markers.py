@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from skellamctl.core.haar import local_mean
 from skellamctl.noise.model import NoiseModel
 
-REACH = 1
+HALO = 1
 _PILE, _FEWEST_PILED = 4, 10  # Times the next value's pixels, and so many more: beyond chance.
 _DARKEST = 0.02  # The quantile where data begin; interpolation leaves a few pixels below it.
 _GAP = 4.0  # Deviations below that, which noise does not reach.

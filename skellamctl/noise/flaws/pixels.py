@@ -69,8 +69,8 @@ def response_map(photons: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray,
     light = local_mean(np.where(dead, light, photons), 3)
     departure = np.where(dead, 0, photons / light - 1)
     # A sensor's columns or rows may differ as wholes, but a scene is smooth along both.
-    turned = (np.moveaxis(departure, axis, 0) for axis in range(departure.ndim))
-    if min((d[1:] * d[:-1]).mean() for d in turned) > _SCENE * np.square(departure).mean():
+    transposed = (np.moveaxis(departure, axis, 0) for axis in range(departure.ndim))
+    if min((d[1:] * d[:-1]).mean() for d in transposed) > _SCENE * np.square(departure).mean():
         return None
     error = np.nan_to_num(variance) / light**2
     return 1 + _shrunk(departure, error, abs(departure) > _CERTAIN * np.sqrt(error)), dead

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 _RADIUS = 3  # Of the surroundings, whose median a track three pixels wide does not move.
 _ROUNDS = 3  # A wide track is worn away from its edges.
-REACH = _ROUNDS * (_RADIUS + 1)
+HALO = _ROUNDS * (_RADIUS + 1)
 _CERTAIN = 5.0  # Deviations: noise gets there once in three million pixels.
 _LIKELY = 3.0  # Enough beside a certain spike.
 _SHARP = 2.0  # Rise over the 3x3 median, to that median's own rise. A star of FWHM 1.7 has less.

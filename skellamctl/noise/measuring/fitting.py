@@ -21,11 +21,11 @@ _HARMLESS = (0.1, 0.2)
 # Twice the logarithm of the odds that a line with no free parameter has on a free one beforehand:
 # gain and level could each lie anywhere within some e³, and are measured to about a tenth.
 _OCCAM = 16.0
-_USUAL_DOUBT = 0.1  # Vaguer readings agree with any line, and so say less for it.
+_USUAL_ERROR = 0.1  # Vaguer readings agree with any line, and so say less for it.
 _WIDEST_BEND = 2.0  # Of the curve's logarithm, each way.
 _FARTHEST = 2.5  # Deviations. If 2x2 pixels lie further below the rest, they are a dark spot.
 _WRONG = 0.35  # A stated line that is this far off is reported.
-_UNSURE = 0.35  # And so is a fit with this much doubt.
+_UNSURE = 0.35  # And so is a fit with so large an error.
 
 
 class Points(NamedTuple):
@@ -227,7 +227,7 @@ def fit(evidence: Evidence, knowns: Knowns) -> NoiseFit:
 
     # Whole photons have white noise. A line that fits exactly on that supposition is no accident.
     against_white = 2 * float(np.logaddexp(0, evidence.odds))
-    against_white += 4 * math.log(max(evidence.white.doubt / _USUAL_DOUBT, 1))
+    against_white += 4 * math.log(max(evidence.white.common_error / _USUAL_ERROR, 1))
     free = min(_misfit(fit_line(readings, bounds, evidence.gain), readings)[0], _OCCAM / 2)
     for model in [knowns.stated] if knowns.stated else knowns.exact:
         if _misfit(_line_of(model), evidence.white)[0] + against_white < free + _OCCAM:
@@ -240,14 +240,17 @@ def fit(evidence: Evidence, knowns: Knowns) -> NoiseFit:
             f"the noise is off by a factor of {math.exp(gap):.2g} from what gain {model.gain:g} "
         )
         cause += f"and offset {model.offset:g} imply"
-        wrong = gap > _WRONG + readings.doubt
+        wrong = gap > _WRONG + readings.common_error
         warnings = _poor_fit(cause, "check them, or leave them out") if wrong else ()
         model = replace(model, correlation=spectrum, tail=evidence.tail)
         return NoiseFit(model, _points(_line_of(model), readings), warnings, not wrong)
 
-    # Taking the scene for noise does more harm than leaving noise, so doubt lowers the variance.
-    doubt, caution = readings.doubt, np.minimum(2 * np.square(readings.shared), readings.shared)
-    lowered = replace(readings, log_variance=readings.log_variance - caution)
+    # Taking the scene for noise does more harm than leaving noise, so uncertainty lowers it.
+    error, discount = (
+        readings.common_error,
+        np.minimum(2 * np.square(readings.shared), readings.shared),
+    )
+    lowered = replace(readings, log_variance=readings.log_variance - discount)
     line, found = _free_fit(lowered, bounds, evidence, knowns)
     curve = found.get("curve")
     model = replace(
@@ -260,7 +263,7 @@ def fit(evidence: Evidence, knowns: Knowns) -> NoiseFit:
         levels=found.get("levels"),
         field=found["field"].reshape(FIELD_KNOTS, -1) if "field" in found else None,
     )
-    warnings = _poor_fit("the noise can hardly be told from the scene") if doubt > _UNSURE else ()
+    warnings = _poor_fit("the noise can hardly be told from the scene") if error > _UNSURE else ()
     return NoiseFit(model, _points(line, readings), warnings, not warnings)
 
 

@@ -33,7 +33,7 @@ class Bounds(NamedTuple):
 
     anchor: float
     at_anchor: float | None = None
-    # If that is not known, the line still cannot reach zero over this many photons above it.
+    # If that is not known, the line still cannot span zero over this many photons above it.
     slack: float = 0.0
 
 
@@ -61,8 +61,8 @@ def fit_line(
         base = (wt - gain * wx) / w
         if known is not None or base < -bounds.slack * gain**2:
             base = -bounds.slack * gain**2 if known is None else known
-            reach = np.maximum(x - (bounds.slack * gain if known is None else 0), 0)
-            gain = weight @ (reach * (target - max(base, 0))) / max(weight @ reach**2, 1e-300)
+            span = np.maximum(x - (bounds.slack * gain if known is None else 0), 0)
+            gain = weight @ (span * (target - max(base, 0))) / max(weight @ span**2, 1e-300)
             gain = max(gain, _MOST_PHOTONS**-0.5)
             base = -bounds.slack * gain**2 if known is None else known
         line = Line(gain * unit, bounds.anchor, base * unit**2)

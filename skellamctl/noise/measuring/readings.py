@@ -66,7 +66,7 @@ class Readings:
         return own / (1 + np.bincount(self.patch, own)[self.patch] * np.square(self.shared))
 
     @property
-    def doubt(self) -> float:
+    def common_error(self) -> float:
         """The error that all share: patches of one scene mislead alike."""
         return float(np.average(self.shared, weights=self.weights()))
 
@@ -231,9 +231,10 @@ def of_frames(stacks: Sequence[np.ndarray]) -> Evidence | None:
     frames, (means, variances, pixels) = min(map(len, stacks)), np.array(rows).T
     if np.ptp(means) < 6 * np.sqrt(variances.mean() / frames):  # Sorted by chance alone: a flat.
         means, variances, pixels = (np.array([a.mean()]) for a in (means, variances, pixels))
-    error, zeros = np.sqrt(3 / (pixels * (frames - 1))), np.zeros(len(means), int)
+    error = np.sqrt(3 / (pixels * (frames - 1)))
+    places = dict.fromkeys(("patch", "plane", "y", "x"), np.zeros(len(means), int))
     found = Readings(
-        means, np.log(variances), 0 * means, error, error / 4, *[zeros] * 4, np.nan * means
+        means, np.log(variances), 0 * means, error, error / 4, **places, third=np.nan * means
     )
     return Evidence(found, found)
 

@@ -15,7 +15,7 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(
     r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[+-]?inf(?:inity)?", re.ASCII | re.IGNORECASE
 )
-_PROBED = 50  # Lines that stand for a whole table.
+_PERTURBED = 50  # Lines that stand for a whole table.
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?")
 _COMMENT = re.compile(r"\s*(%|```|sep=|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's #DIV/0!
@@ -100,18 +100,18 @@ def _delimiter(lines: list[str]) -> str:
     """The first that cuts most lines into numbers. A lone column gets one that it cannot hold."""
     filled = [line for line in lines if any(map(str.isdigit, line))]
     # Clear of the titles, and of the last line, which may have been cut.
-    probe = filled[len(filled) // 2 : -1][:_PROBED] or filled[-1:]
+    perturbation = filled[len(filled) // 2 : -1][:_PERTURBED] or filled[-1:]
     for delimiter in _DELIMITERS:
-        if delimiter == "," and _commas_are_in_numbers(probe, lines[0]):
+        if delimiter == "," and _commas_are_in_numbers(perturbation, lines[0]):
             continue
-        rows = [_split(line, delimiter) for line in probe]
+        rows = [_split(line, delimiter) for line in perturbation]
         if sum(len(row) > 1 and _numeric_cells(row) > 0 for row in rows) > len(rows) / 2:
             widths = {len(_split(line, ",")) for line in filled}
             title_only = not any(map(str.isdigit, lines[0])) and "," not in lines[0]
             one_column = (
                 widths <= {1, 2}
                 and (1 in widths or title_only)
-                and all(_numeric_cells([line]) for line in probe)
+                and all(_numeric_cells([line]) for line in perturbation)
             )
             # Whole numbers among "1,5", or a lone heading above them, show a decimal comma.
             if (
@@ -131,17 +131,20 @@ def _delimiter(lines: list[str]) -> str:
     return ";"
 
 
-def _commas_are_in_numbers(probe: list[str], first: str) -> bool:
+def _commas_are_in_numbers(perturbation: list[str], first: str) -> bool:
     """Whether every word is a number, as in "1,235.74 987.10"."""
-    rows = [line.split() for line in probe]
+    rows = [line.split() for line in perturbation]
     if not all(_numeric_cells(row) == len(row) for row in rows):
         return False
     if max(map(len, rows), default=0) > 1:
         return True
     # "1,235.74" on its own may be a channel and its count, which would rise or be headed so.
     headed = "," in first and not _numeric_cells([first])
-    grouped = all(_sure_thousands(line) and "." in line for line in probe) and len(probe) > 2
-    return grouped and not headed and not _rises([line.partition(",")[0] for line in probe])
+    grouped = (
+        all(_sure_thousands(line) and "." in line for line in perturbation)
+        and len(perturbation) > 2
+    )
+    return grouped and not headed and not _rises([line.partition(",")[0] for line in perturbation])
 
 
 def _rises(cells: list[str]) -> bool:
@@ -153,7 +156,9 @@ def _marks(rows: list[list[str]], lines: list[int]) -> tuple[str, str]:
     """That for decimals, and that between thousands."""
     # A column of labels may hold such things as 1.100.200, and so says nothing.
     numeric = (
-        c for c in zip(*rows, strict=True) if 2 * _numeric_cells([*c[:_PROBED]]) > len(c[:_PROBED])
+        c
+        for c in zip(*rows, strict=True)
+        if 2 * _numeric_cells([*c[:_PERTURBED]]) > len(c[:_PERTURBED])
     )
     sure = {_sure_thousands(c) for column in numeric for c in column if len(c) > 6} - {""}
     if len(sure) == 1:

@@ -17,17 +17,17 @@ _DEEPEST_DIP = 0.5  # Of the mean image.
 _CELL_HALVINGS, _REWEIGHTINGS = 3, 4
 
 
-def _from_middle(links: list[np.ndarray], rest: np.ndarray) -> list[np.ndarray]:
-    """The link from the middle frame to each frame."""
-    middle, ways = len(links) // 2, [rest]
-    for link in reversed(links[:middle]):
-        ways.insert(0, motion.followed(ways[0], motion.reversed_link(link)))
-    for link in links[middle:]:
-        ways.append(motion.followed(ways[-1], link))
+def _from_middle(displacements: list[np.ndarray], rest: np.ndarray) -> list[np.ndarray]:
+    """The displacement from the middle frame to each frame."""
+    middle, ways = len(displacements) // 2, [rest]
+    for displacement in reversed(displacements[:middle]):
+        ways.insert(0, motion.followed(ways[0], motion.inverse(displacement)))
+    for displacement in displacements[middle:]:
+        ways.append(motion.followed(ways[-1], displacement))
     return ways
 
 
-def _gains(light: np.ndarray, expected: np.ndarray, floor: np.ndarray) -> list[float]:
+def _gains(light: np.ndarray, expected: np.ndarray, pedestal: np.ndarray) -> list[float]:
     """Each frame's brightness over the mean's, from sums as (frames, cells).
 
     A cell counts for less the more it strays from the rest, or one cell's flash would set it.
@@ -37,14 +37,14 @@ def _gains(light: np.ndarray, expected: np.ndarray, floor: np.ndarray) -> list[f
         # One photon more in each keeps the ratio of next to nothing near 1.
         gains = (np.maximum(light @ weights, 0) + 1) / (expected @ weights + 1)
         mean = gains[:, None] * expected
-        strays = np.mean(np.square(light - mean) / (mean + floor + 1), 0)
+        strays = np.mean(np.square(light - mean) / (mean + pedestal + 1), 0)
         weights = np.maximum(strays, 1.5) ** -3.0
         weights /= weights.max()
     return gains.tolist()
 
 
 @dataclass(frozen=True)
-class Steadied:
+class Registered:
     """Frames moved into the geometry of the middle one, as departures from their mean."""
 
     footage: Footage
@@ -55,21 +55,21 @@ class Steadied:
     departures: np.ndarray  # In units of that.
 
     @classmethod
-    def of(cls, footage: Footage, links: list[np.ndarray]) -> "Steadied":
+    def of(cls, footage: Footage, displacements: list[np.ndarray]) -> "Registered":
         shape, frames = footage.photons(0).light.shape, range(len(footage))
-        ways = _from_middle(links, motion.at_rest(shape))
+        ways = _from_middle(displacements, motion.at_rest(shape))
 
         total = pool((footage.photons(n), motion.per_pixel(ways[n][:2], shape)) for n in frames)
         departures = np.empty((len(footage), *shape), np.float32)
         most = np.max([footage.photons(frame).exposure for frame in frames[:: len(frames) // 4]], 0)
         most = np.maximum(most, total.exposure / len(footage)) + 1e-3
-        light, floor, exposure = (
+        light, pedestal, exposure = (
             ndimage.gaussian_filter(layer, 0.7, axes=(1, 2)) for layer in total.layers[[0, 2, 1]]
         )
         raw = np.where(
             total.exposure > 0, total.light / (total.exposure + TINY), light / (exposure + TINY)
         )
-        noise = np.sqrt((np.maximum(light + floor, 0) / (exposure + TINY) + _DIM) / most)
+        noise = np.sqrt((np.maximum(light + pedestal, 0) / (exposure + TINY) + _DIM) / most)
 
         def registered(frame: int) -> tuple[Photons, np.ndarray]:
             """Its photons, and what the mean image expects of them."""
@@ -85,7 +85,7 @@ class Steadied:
         def compare(frame: int) -> np.ndarray:
             photons, expected[frame] = registered(frame)
             departures[frame] = photons.light
-            layers = photons.light, expected[frame], photons.floor
+            layers = photons.light, expected[frame], photons.pedestal
             return np.array(
                 [halved(own, *(1, 2) * _CELL_HALVINGS).ravel() for own in layers], float
             )
@@ -110,15 +110,15 @@ class Steadied:
             self.departures, mean / self.noise, correlation, motion.noise_spread(correlation)
         )
 
-        floor = self.total.floor / (self.total.exposure + TINY)
+        pedestal = self.total.pedestal / (self.total.exposure + TINY)
 
         def restore(frame: int) -> None:
             steady = self.gains[frame] * mean
             # A bright point's events ring in the dark round it. A deeper dip must be proved.
             rate = steady + np.maximum(
-                self.noise * rates[frame], -_DEEPEST_DIP * (abs(steady) + floor)
+                self.noise * rates[frame], -_DEEPEST_DIP * (abs(steady) + pedestal)
             )
-            shifts = motion.per_pixel(motion.reversed_link(self.ways[frame])[:2], rate.shape)
+            shifts = motion.per_pixel(motion.inverse(self.ways[frame])[:2], rate.shape)
             rate = np.maximum(resampling.cubic(rate, shifts), np.minimum(otherwise[frame], 0))
             rates[frame] = np.where(resampling.inside(shifts), rate, otherwise[frame])
 

@@ -1,4 +1,4 @@
-"""A rough estimate at a fiftieth of the network's cost, which is enough to see motion by."""
+"""A pilot estimate at a fiftieth of the network's cost, which is enough to see motion by."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,7 +8,7 @@ from skellamctl.methods.time.resampling import enlarge, halve
 
 _LEVELS = 5
 _NOISE_KEPT = (1.0, 0.098, 0.02, 0.0048, 0.0012)  # Of white noise's variance, after each halving.
-_DOUBT = 1.1  # Times the noise's energy, below which detail is dropped.
+_THRESHOLD = 1.1  # Times the noise's energy, below which detail is dropped.
 _FEW_PHOTONS = 0.25  # Added to each variance: one photon proves nothing.
 _SHARPENING = 0.33  # Makes up for the blur of halving and enlarging.
 
@@ -18,7 +18,7 @@ def _sharpened(rate: np.ndarray) -> np.ndarray:
     return ndimage.correlate1d(ndimage.correlate1d(rate, taps, 1), taps, 2)
 
 
-def sketch(photons: Photons, spread: float) -> np.ndarray:
+def pilot(photons: Photons, spread: float) -> np.ndarray:
     """The rate, from coarse to fine, with Wiener's gain on what each level adds.
 
     `spread` is how much more a sum of pixels varies than it would if they were independent.
@@ -29,12 +29,12 @@ def sketch(photons: Photons, spread: float) -> np.ndarray:
     coarsest = pyramid[-1]
     rate = coarsest[:count] / (coarsest[count : 2 * count] + TINY)
     for level in reversed(range(_LEVELS)):
-        light, exposure, floor = pyramid[level].reshape(3, count, *pyramid[level].shape[1:])
+        light, exposure, pedestal = pyramid[level].reshape(3, count, *pyramid[level].shape[1:])
         rate = enlarge(_sharpened(rate), 2, *light.shape[1:])
         expected = exposure * rate
         residual = light - expected
-        variance = halve(np.maximum(expected + floor, 0)) + _FEW_PHOTONS / 4**level
-        noise = _DOUBT * _NOISE_KEPT[level] * (spread if level else 1) * halve(variance)
+        variance = halve(np.maximum(expected + pedestal, 0)) + _FEW_PHOTONS / 4**level
+        noise = _THRESHOLD * _NOISE_KEPT[level] * (spread if level else 1) * halve(variance)
         gain = np.maximum(1 - noise / (halve(halve(residual * residual)) + TINY), 0)
         # A pixel that is barely exposed, beside others that are well, says next to nothing.
         usual = enlarge(pyramid[level + 1][count : 2 * count], 2, *light.shape[1:])

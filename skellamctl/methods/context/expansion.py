@@ -3,7 +3,8 @@
 A detail far above the noise is kept, so no weights can blur a bright point. Any other is replaced
 by a weighted sum of candidates: itself, times gates that open on evidence of real structure, and
 its neighbours along an edge. The estimate is linear in the weights, so one least-squares solve
-minimises the whole image's risk.
+minimises the whole image's risk. That is the linear expansion of thresholds of Blu and Luisier
+(IEEE Trans. Image Processing 16, 2007), with the risk of counts in place of Stein's.
 """
 
 import math
@@ -17,10 +18,10 @@ import numpy as np
 from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.fused import Offsets, analyse, corner_offsets, next_sums
 from skellamctl.core.haar import centre, mirror
-from skellamctl.core.risk import PROBE_SHARE, WeightSystem
+from skellamctl.core.risk import PERTURBED_SHARE, WeightSystem
 from skellamctl.runtime.jit import kernel
 from skellamctl.runtime.threads import parallel_map
-from skellamctl.runtime.tiling import Footprint
+from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _ZERO, _ONE, _HALF, _QUARTER = (np.float32(value) for value in (0, 1, 0.5, 0.25))
@@ -56,8 +57,8 @@ class Field:
 
 
 @dataclass(frozen=True)
-class ProbedField:
-    """A field, the same field less a probe, and what each pixel counts for."""
+class PerturbedField:
+    """A field, the same field less a perturbation, and what each pixel counts for."""
 
     field: Field
     disturbed: Field
@@ -147,7 +148,7 @@ def _noise_factor(level: int, band: int, correlation: Correlation) -> float:
 
 
 @dataclass(frozen=True)
-class Gating:
+class LinearExpansion:
     """The fitted estimator. With `signed`, the coarsest sums are shrunk as well."""
 
     weights: np.ndarray  # (levels, candidates)
@@ -157,16 +158,16 @@ class Gating:
     @classmethod
     def untuned(
         cls, levels: int, correlation: Correlation = WHITE, signed: bool = False
-    ) -> "Gating":
+    ) -> "LinearExpansion":
         return cls(_DEFAULT[np.minimum(np.arange(levels), len(_DEFAULT) - 1)], correlation, signed)
 
     @property
-    def reach(self) -> int:
+    def halo(self) -> int:
         return 2 ** len(self.weights) + 3 * self._spacing(len(self.weights) - 1)
 
     @staticmethod
     def _spacing(level: int) -> int:
-        """Neighbours lie half a block apart, and closer at coarse levels to keep the reach down."""
+        """Neighbours lie half a block apart, and closer at coarse levels to keep the halo down."""
         return 2**level if level < 3 else 2 ** (level - 1)
 
     def _bands(self, padded: Field) -> Iterator[tuple[int, int, np.ndarray]]:
@@ -217,7 +218,7 @@ class Gating:
     def _synthesis(self, field: Field, separate: bool) -> np.ndarray:
         """What the weighted changes add to the image; with `separate`, one image per weight."""
         # A fit can bear gates that see a little past the margin, and its patches are mostly margin.
-        margin = 2 ** len(self.weights) if separate else self.reach
+        margin = 2 ** len(self.weights) if separate else self.halo
         values = mirror(field.values, margin)
         plain = field.variance is field.values
         padded = Field(values, values if plain else mirror(field.variance, margin))
@@ -248,18 +249,22 @@ class Gating:
                 arrays[0] + self._synthesis(Field(arrays[0], arrays[-1]), separate=False)
             ),
             (values,) if variance is None or variance is values else (values, variance),
-            Footprint.uniform(values.ndim, self.reach, margin=self.reach),
-            max(_TILE_PIXELS, (5 * self.reach) ** values.ndim),
+            ReceptiveField.uniform(values.ndim, self.halo, margin=self.halo),
+            max(_TILE_PIXELS, (5 * self.halo) ** values.ndim),
         )
 
-    def _system(self, trial: ProbedField) -> WeightSystem:
+    def _system(self, trial: PerturbedField) -> WeightSystem:
         field, removed = trial.field, trial.field.values - trial.disturbed.values
-        dim = trial.disturbed.scaled(1 / (1 + PROBE_SHARE))
-        plain, probed = parallel_map(self._basis, (field, dim))
-        probed *= 1 + PROBE_SHARE
-        return WeightSystem.of(field.values, field.variance, removed, plain, probed, trial.weights)
+        dim = trial.disturbed.scaled(1 / (1 + PERTURBED_SHARE))
+        plain, perturbed = parallel_map(self._basis, (field, dim))
+        perturbed *= 1 + PERTURBED_SHARE
+        return WeightSystem.of(
+            field.values, field.variance, removed, plain, perturbed, trial.weights
+        )
 
-    def tuned(self, trials: Sequence[ProbedField], scales: np.ndarray | None = None) -> "Gating":
+    def tuned(
+        self, trials: Sequence[PerturbedField], scales: np.ndarray | None = None
+    ) -> "LinearExpansion":
         """`scales` narrow each level's usual weights, and their spread."""
         scale = 1.0 if scales is None else np.repeat(np.maximum(scales, 1e-3), _ROWS - 1)
         system = reduce(add, parallel_map(self._system, trials))
