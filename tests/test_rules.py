@@ -71,7 +71,7 @@ def test_tabulated_posterior_holds_at_every_count_level(t, rng):
     rule = rules.PosteriorMean(Prior(1, t**0.5))
     sums = np.rint(t * rng.uniform(0.5, 1, 300)).astype(np.float32)
     y = np.clip(np.rint(rng.laplace(0, 2 * t**0.5, 300)), -sums, sums).astype(np.float32)
-    exact, (kind, parameters, table) = rule(y, sums), rule.compiled(t)
+    exact, (kind, parameters, table) = rule(y, sums), rule.compiled(sums)
     fused.apply_rule(kind, np.float32(parameters), table, y, sums)
     np.testing.assert_allclose(y, exact, atol=0.01 * t**0.5)
 

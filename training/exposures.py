@@ -202,7 +202,7 @@ def example(rng: Generator, corpus: scenes.Corpus, size: int, kind: str) -> dict
         "pixels": found.pixels[0],
         "cells": found.cells[0],
         "patch": found.patch[0],
-        "variance": np.log((variance + found.pedestal) / found.power + 1e-5)[0] * usable[0],
+        "variance": np.log((variance + found.floor) / found.power + 1e-5)[0] * usable[0],
         "usable": usable[0],
         "spectrum": seen.correlation.table.ravel(),
         "correlated": np.array(bool(seen.correlation)),

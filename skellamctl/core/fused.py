@@ -6,7 +6,7 @@ off. `haar.Haar` is the plain version that these kernels are tested against.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -40,10 +40,9 @@ class LevelRule(NamedTuple):
     tables: np.ndarray = np.zeros((7, 1, 1), np.float32)
 
 
-def table_nodes(largest: float) -> np.ndarray:
-    """Where tables are sampled: the integers to 16, then evenly within each octave."""
-    octaves = math.floor(math.log2(1 + max(largest, 0) / NODES_PER_OCTAVE)) + 1
-    octave, step = np.divmod(np.arange(octaves * NODES_PER_OCTAVE + 2), NODES_PER_OCTAVE)
+def table_nodes(count: int) -> np.ndarray:
+    """The first nodes of a table: the integers to 16, then evenly within each octave."""
+    octave, step = np.divmod(np.arange(count), NODES_PER_OCTAVE)
     return (NODES_PER_OCTAVE + step) * 2.0**octave - NODES_PER_OCTAVE
 
 
@@ -52,6 +51,31 @@ def _locate(value: float) -> tuple[np.int32, np.float32]:
     """The node below `value`, and the way to the next: a float's own bits hold both."""
     bits = np.float32(value + np.float32(NODES_PER_OCTAVE)).view(np.int32)
     return (bits >> 19) - (131 << 4), np.float32(bits & 0x7FFFF) * np.float32(2.0**-19)
+
+
+def rows_for(t: np.ndarray) -> int:
+    """How many of a table's rows are read for these sums."""
+    return int(_locate(max(np.float32(t.max()), _ZERO))[0]) + 2
+
+
+@kernel
+def _look_up(table: np.ndarray, y: np.ndarray, t: np.ndarray) -> None:
+    """Multiply y by the share at (t, |y|). Finding the places vectorises, if it is done apart."""
+    places, ways = np.empty(len(y), np.uint32), np.empty((2, len(y)), np.float32)
+    last, width = np.int32(len(table) - 2), np.int32(table.shape[1])
+    downs, acrosses = ways[0], ways[1]
+    for i in range(len(y)):
+        total = max(t[i], _ZERO)
+        row, downs[i] = _locate(total)
+        column, acrosses[i] = _locate(min(abs(y[i]), total))
+        row = np.int32(min(row, last))
+        places[i] = np.int32(row * width) + np.int32(min(np.int32(column), row))
+    above, below, next_one = table.ravel(), table.ravel()[width:], np.uint32(1)
+    for i in range(len(y)):
+        at = places[i]
+        upper = above[at] + acrosses[i] * (above[at + next_one] - above[at])
+        lower = below[at] + acrosses[i] * (below[at + next_one] - below[at])
+        y[i] *= upper + downs[i] * (lower - upper)
 
 
 @kernel
@@ -71,21 +95,16 @@ def apply_rule(
     elif kind == LINEAR:
         for i in range(len(y)):
             y[i] *= a / (a + max(t[i], _TINY))
-    else:
+    elif kind == SLOPED:
         for i in range(len(y)):
             total = max(t[i], _ZERO)
             row, down = _locate(total)
             row = min(row, len(table) - 2)
-            if kind == SLOPED:
-                slope = table[row, 0] + down * (table[row + 1, 0] - table[row, 0])
-                y[i] = np.copysign(max(abs(y[i]) - b * total, slope * abs(y[i])), y[i])
-                continue
-            column, across = _locate(min(abs(y[i]), total))
-            column = min(column, row)
-            upper = table[row, column] + across * (table[row, column + 1] - table[row, column])
-            lower = table[row + 1, column]
-            lower += across * (table[row + 1, column + 1] - lower)
-            y[i] *= upper + down * (lower - upper)
+            slope = table[row, 0] + down * (table[row + 1, 0] - table[row, 0])
+            y[i] = np.copysign(max(abs(y[i]) - b * total, slope * abs(y[i])), y[i])
+    else:
+        for start in range(0, len(y), _RUN):
+            _look_up(table, y[start : start + _RUN], t[start : start + _RUN])
 
 
 @kernel
@@ -204,12 +223,15 @@ def _pyramid(padded: np.ndarray, levels: int) -> list[np.ndarray]:
 
 
 def shrink(
-    counts: np.ndarray, rules: Sequence[LevelRule], guide: np.ndarray | None = None
+    counts: np.ndarray,
+    levels: int,
+    rule_of: Callable[[int, np.ndarray], LevelRule],
+    guide: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Shrink with one rule per level, finest first. Flux is kept, and nothing turns negative."""
-    levels = len(rules)
+    """Shrink by ``rule_of(level, its sums t)``. Flux is kept, and nothing turns negative."""
     padded = mirror(counts, 2**levels - 1)
     sums = _pyramid(padded, levels)
+    rules = [rule_of(level, t) for level, t in enumerate(sums[1:])]
     estimate = sums.pop()
     guides = list(sums) if guide is None else _pyramid(mirror(guide, 2**levels - 1), levels - 1)
     for level in reversed(range(levels)):

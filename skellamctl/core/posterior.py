@@ -92,7 +92,9 @@ def _odd_moments(
                 height = _log_density(x, y[i], s[i], exponent, width) - top
                 weight = half * _WEIGHTS[k] * math.exp(min(height, 600.0))
                 # The density at -x is that at x times ((s - x) / (s + x)) ** y.
-                lost = -math.expm1(y[i] * math.log1p(-2 * x / (s[i] + x)))
+                gap, lost = 2 * x / (s[i] + x), 1.0
+                if y[i] * gap < _NEGLIGIBLE:
+                    lost = -math.expm1(y[i] * math.log1p(-gap))
                 moment += weight * lost * (x if power == 1 else x**power)
                 mass += weight * (2 - lost)
         result[i] = moment / mass

@@ -97,7 +97,7 @@ def _durations(
 
 
 def _copy(image: Image, target: Image, place: Place) -> None:
-    flags = Overlay.on(layout_of(image), image.flagged, "quality extension")
+    flags = Overlay.on(layout_of(image), image.flagged, "file's own mask")
     for window in pass_windows(image.pixels):
         target.pixels[place.of(window)] = image.pixels[window]
         if target.flagged is not None:

@@ -1,9 +1,9 @@
 """The paper's shrinkage rules, each an estimate of a detail x from its own y and t.
 
-Calling a rule gives the plain definition. `compiled` describes it to the fused kernels.
+Calling a rule gives the plain definition. `compiled` describes it to the fused kernels, for
+the sums t that they will meet.
 """
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,12 +22,13 @@ if TYPE_CHECKING:
 
 Compiled = tuple[int, tuple[float, float, float], np.ndarray]
 _NO_TABLE = np.zeros((1, 1), np.float32)
+_ROWS_AT_ONCE = 4  # Of a table, which grows as brighter tiles need more of it.
 
 
 class ShrinkageRule(Protocol):
     def __call__(self, y: np.ndarray, t: np.ndarray) -> np.ndarray: ...
 
-    def compiled(self, largest_t: float) -> Compiled: ...
+    def compiled(self, t: np.ndarray) -> Compiled: ...
 
 
 def soft(y: np.ndarray, threshold: np.ndarray | float) -> np.ndarray:
@@ -44,7 +45,7 @@ class SoftThreshold:
     def __call__(self, y: np.ndarray, t: np.ndarray) -> np.ndarray:
         return soft(y, self.factor * np.maximum(t, 0) ** self.power)
 
-    def compiled(self, largest_t: float) -> Compiled:
+    def compiled(self, t: np.ndarray) -> Compiled:
         a, b, c = (self.factor * (self.power == power) for power in (0, 1, 0.5))
         return fused.SOFT, (a, b, c), _NO_TABLE
 
@@ -58,7 +59,7 @@ class Linear:
     def __call__(self, y: np.ndarray, t: np.ndarray) -> np.ndarray:
         return y * (self.prior.sigma**2 / (self.prior.sigma**2 + np.maximum(t, 1e-30)))
 
-    def compiled(self, largest_t: float) -> Compiled:
+    def compiled(self, t: np.ndarray) -> Compiled:
         return fused.LINEAR, (self.prior.sigma**2, 0, 0), _NO_TABLE
 
 
@@ -77,8 +78,8 @@ class PiecewiseLinear:
         slope = PosteriorMean(self.prior)(np.ones(()), t)
         return np.sign(y) * np.maximum(abs(laplace_threshold(self.prior)(y, t)), slope * abs(y))
 
-    def compiled(self, largest_t: float) -> Compiled:
-        table = _share_table(self.prior, fused.table_nodes(largest_t)[-3], slope_only=True)
+    def compiled(self, t: np.ndarray) -> Compiled:
+        table = _share_table(self.prior, t, slope_only=True)
         return fused.SLOPED, (0, laplace_threshold(self.prior).factor, 0), table
 
 
@@ -96,25 +97,34 @@ class PosteriorMean:
         pairs, places = np.unique(abs(y) + 1j * t, return_inverse=True)
         return np.sign(y) * odd_moment(pairs.real, pairs.imag, self.prior)[places]
 
-    def compiled(self, largest_t: float) -> Compiled:
-        return fused.TABLE, (0, 0, 0), _share_table(self.prior, fused.table_nodes(largest_t)[-3])
+    def compiled(self, t: np.ndarray) -> Compiled:
+        return fused.TABLE, (0, 0, 0), _share_table(self.prior, t)
 
 
-@lru_cache(maxsize=128)
-def _share_table(prior: "Prior", largest_t: float, slope_only: bool = False) -> np.ndarray:
-    """The posterior mean over y, at nodes of t (rows) and of y (columns, up to t)."""
-    nodes = fused.table_nodes(largest_t)
-    table = np.zeros((len(nodes), 1 if slope_only else len(nodes)), np.float32)
-    rows, columns = np.tril_indices(len(nodes), 1, table.shape[1])
+@lru_cache(maxsize=2048)
+def _share_rows(prior: "Prior", first: int, slope_only: bool) -> np.ndarray:
+    nodes = fused.table_nodes(first + _ROWS_AT_ONCE + 1)
+    shares = np.zeros((_ROWS_AT_ONCE, 1 if slope_only else len(nodes)), np.float32)
+    rows, columns = np.tril_indices(_ROWS_AT_ONCE, first + 1, shares.shape[1])
     y = np.maximum(nodes[columns], 1)
-    table[rows, columns] = PosteriorMean(prior)(y, nodes[rows]) / y
+    shares[rows, columns] = PosteriorMean(prior)(y, nodes[first + rows]) / y
+    return shares
+
+
+def _share_table(prior: "Prior", t: np.ndarray, slope_only: bool = False) -> np.ndarray:
+    """The posterior mean over y, at nodes of t (rows, as far as `t` needs) and of y (up to t)."""
+    firsts = range(0, fused.rows_for(t), _ROWS_AT_ONCE)
+    parts = [_share_rows(prior, first, slope_only) for first in firsts]
+    table = np.zeros((len(parts) * _ROWS_AT_ONCE, parts[-1].shape[1]), np.float32)
+    for first, part in zip(firsts, parts, strict=True):
+        table[first : first + _ROWS_AT_ONCE, : part.shape[1]] = part
     return table
 
 
 def band_rule(
     rules: Mapping[Band, ShrinkageRule], band: Band, y: np.ndarray, t: np.ndarray, _: np.ndarray
 ) -> np.ndarray:
-    kind, parameters, table = rules[band].compiled(float(t.max()))
+    kind, parameters, table = rules[band].compiled(t)
     estimate = y.astype(np.float32).ravel()
     sums = t.astype(np.float32).ravel()
     fused.apply_rule(kind, np.array(parameters, np.float32), table, estimate, sums)
@@ -124,12 +134,13 @@ def band_rule(
 def shrink(haar: Haar, rules: Mapping[Band, ShrinkageRule], counts: np.ndarray) -> np.ndarray:
     if haar.kind != "undecimated":
         return haar.shrink(counts, partial(band_rule, rules))
-    brightest, levels = float(counts.max()), []
-    for level, bands in itertools.groupby(sorted(rules, key=lambda b: (len(b), b)), len):
-        largest_t = brightest * 2 ** (counts.ndim * level)
-        kinds, parameters, tables = zip(*(rules[b].compiled(largest_t) for b in bands), strict=True)
-        levels.append(fused.LevelRule(kinds[0], np.array(parameters, np.float32), np.array(tables)))
-    return fused.shrink(counts, levels)
+
+    def rule_of(level: int, t: np.ndarray) -> fused.LevelRule:
+        bands = sorted(band for band in rules if len(band) == level + 1)
+        kinds, parameters, tables = zip(*(rules[b].compiled(t) for b in bands), strict=True)
+        return fused.LevelRule(kinds[0], np.array(parameters, np.float32), np.array(tables))
+
+    return fused.shrink(counts, max(map(len, rules)), rule_of)
 
 
 def fitted(rules: Mapping[Band, ShrinkageRule], settings: Settings) -> Fitted:

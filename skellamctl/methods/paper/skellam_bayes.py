@@ -1,13 +1,17 @@
 """sb, sbg, sbl and sbt: Bayes rules, with each band's prior variance found by moments."""
 
 from collections.abc import Callable
+from functools import partial
+from operator import call
 
 import numpy as np
 
+from skellamctl.core.haar import Band
 from skellamctl.core.prior import Prior, match_variance
 from skellamctl.methods.interface import Fitted, Sample, Settings
 from skellamctl.methods.paper import rules
 from skellamctl.methods.paper.exposed import fit_rules
+from skellamctl.runtime.threads import parallel_map
 
 RULES: dict[str, Callable[[Prior], rules.ShrinkageRule]] = {
     "sb": rules.PosteriorMean,
@@ -34,5 +38,14 @@ def fit_prior(exponent: float, y: np.ndarray, t: np.ndarray, weight: np.ndarray)
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
-    exponent = exponent_of(name, settings.prior)
-    return fit_rules(lambda _, *data: RULES[name](fit_prior(exponent, *data)), sample, settings)
+    exponent, tabulations = exponent_of(name, settings.prior), []
+
+    def fit_band(_: Band, y: np.ndarray, t: np.ndarray, weight: np.ndarray) -> rules.ShrinkageRule:
+        rule = RULES[name](fit_prior(exponent, y, t, weight))
+        tabulations.append(partial(rule.compiled, t))
+        return rule
+
+    fitted = fit_rules(fit_band, sample, settings)
+    if name == "sb":  # Band by band on all threads; tiles would each work out the same rows.
+        parallel_map(call, tabulations[::-1])
+    return fitted

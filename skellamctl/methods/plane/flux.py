@@ -58,9 +58,9 @@ def reconcile(
     Any Haar detail that the counts contradict is taken from them, and nothing is negative.
     """
     deviance = _DEVIANCE * correlation.of_box(2**levels)
-    rules = [fused.LevelRule(fused.GUIDED, np.full((7, 3), deviance, np.float32))] * levels
+    rule = fused.LevelRule(fused.GUIDED, np.full((7, 3), deviance, np.float32))
     return Workspace().blockwise(
-        lambda data, guide: fused.shrink(data, rules, guide),
+        lambda data, guide: fused.shrink(data, levels, lambda *_: rule, guide),
         (counts, estimate),
         ReceptiveField.uniform(counts.ndim, 2**levels - 1, margin=2**levels - 1),
         max(_TILE_PIXELS, 2 ** ((levels + 3) * counts.ndim)),

@@ -12,9 +12,7 @@ _NEAR, _MIDDLE, _FAR = 2, 3, 5  # Levels of `local_mean`: 3, 7 and 31 pixels eac
 HALO = 2**_MIDDLE + 2**_FAR + 2 * 2**_NEAR
 _BLACK = 0.02  # Photons, added to means so that an empty one has an inverse.
 _GLARE = 2.0  # Times the dark's level: the mean light nearby from which a moat may form.
-_SHARP = (
-    30.0  # Times a pixel's own light: that from which a halo may. No star's wings are so steep.
-)
+_SHARP = 30.0  # Times a pixel's light: that from which a halo may. No star's wings are so steep.
 _LOWEST, _HIGHEST = 0.8, 1.4  # Of the dark's level.
 _LOWEST_FAR = 0.55  # Further off, where a nebula's troughs must have room.
 _POINT = 4.0  # Times the mean further round it, from which a source keeps its own counts' flux.

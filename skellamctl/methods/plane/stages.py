@@ -11,9 +11,7 @@ from skellamctl.methods.plane.counts import TINY, Counts
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
-_TRUST = (
-    3.0  # Errors of the proposal, at which half of a change counts: none can ring round a star.
-)
+_TRUST = 3.0  # Proposal's errors at which half of a change counts: none can ring round a star.
 _LEAST_KEPT = 0.25  # Of the proposal, which keeps the result positive.
 _UNBIN_HALO = 8  # Bins.
 _DIM, _DARK = 3.0, 0.4  # Photons a pixel, below which repeats show better in bins of 2, and of 4.

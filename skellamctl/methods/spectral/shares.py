@@ -29,9 +29,7 @@ _POOL, _SMALL_POOL, _LARGE_POOL = 400.0, 30.0, 4000.0
 _DARK = 0.1  # Photons, added to what divides: a share means nothing where there are none.
 _GATE_LEVELS = 4
 _LEAST_VARIANCE = 0.1  # Of a vote, whose mean over the whole cube is 1.
-_LEADING = (
-    8  # Components that get the plane's estimator, which is expensive, and that guide the rest.
-)
+_LEADING = 8  # Components that get the plane's expensive estimator, and that guide the rest.
 _NEARLY_NORMAL = 0.4  # Photons that carry a bin's vote, from which it may be taken as Gaussian.
 _MOST_HALVINGS = 3
 _LEAST_ROOT = 6.0  # Of the counts that stand for a map: bright enough for their noise to be normal.

@@ -28,9 +28,7 @@ _MODEL_ERROR = 1.02  # By which the noise may exceed its model without passing f
 _MOST_COMPONENTS, _CROWDED = 6, 5.0  # If even the last has that score, it is motion or a new scene.
 _ROTATIONS = 12
 _ENVELOPE = 2.0  # Pixels, over which a footprint is taken to follow the mean image.
-_TELLING = (
-    40.0  # The energy of events at which a patch's weight is doubled: it sees the whole cell.
-)
+_TELLING = 40.0  # The energy of events that doubles a patch's weight: it sees the whole cell.
 _LEFT_OVER = 0.15  # The share of the noise that smoothing leaves in a footprint.
 _FAINT = 1.5  # Local energy of a coefficient, over the noise, from which a footprint keeps it.
 
