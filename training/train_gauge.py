@@ -3,6 +3,7 @@
 A rerun resumes from the checkpoint. Each step's patches depend only on the seed and the step.
 """
 
+from functools import lru_cache
 from pathlib import Path
 
 import click
@@ -25,6 +26,7 @@ _BATCHES = (
 )
 _LOSS_SHARES = torch.tensor([1, 0.5, 3, 2, 0.2])
 _SAVE_EVERY, _HELD_OUT_STEPS, _LONGEST = 400, 12, 10.0
+_ECHO = 100  # Drawing costs more than a step, so each draw serves again so many draws later.
 Batch = dict[str, Tensor]
 
 
@@ -64,8 +66,13 @@ def main(
     training, validation = scenes.load(corpus, "training"), scenes.load(corpus, "validation")
     rng = np.random.default_rng(0)
     held_out = [_draw(rng, validation) for _ in range(_HELD_OUT_STEPS)]
+
+    @lru_cache(2 * _ECHO + 2)
+    def drawn(number: int) -> list[Batch]:
+        return _draw(np.random.default_rng([seed, number]), training)
+
     for step in range(optimiser.done + 1, steps + 1):
-        batches = _draw(np.random.default_rng([seed, step]), training)
+        batches = drawn(step // 2 + step % 2 * _ECHO)
         optimiser.step([_losses(gauge, batches) @ _LOSS_SHARES], _LONGEST, pace, steps)
         if step % _SAVE_EVERY == 0 or step == steps:
             with torch.no_grad():
