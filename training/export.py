@@ -65,9 +65,8 @@ def _quantise(source: Path, target: Path) -> None:
     )
 
 
-def _drop_input_bounds(path: Path) -> None:
+def _drop_input_bounds(model: onnx.ModelProto) -> None:
     """Rounding a block's input to 8 bits bounds it too."""
-    model = onnx.load(path)
     makers = {node.output[0]: node for node in model.graph.node}
     for conv in [node for node in model.graph.node if node.name.endswith("/first/Conv")]:
         rounding = makers[makers[conv.input[0]].input[0]]
@@ -75,7 +74,23 @@ def _drop_input_bounds(path: Path) -> None:
         rounding.input[0] = clip.input[0]
         for node in (clip, *(makers[bound] for bound in clip.input[1:])):
             model.graph.node.remove(node)
-    onnx.save(model, path)
+
+
+def _widen_logarithms(model: onnx.ModelProto) -> None:
+    """In single precision, their last bit depends on where threads cut an array."""
+    nodes = []
+    for node in model.graph.node:
+        if node.op_type != "Log":
+            nodes.append(node)
+            continue
+        given, taken = f"{node.name}/given", f"{node.name}/taken"
+        nodes += [
+            onnx.helper.make_node("Cast", node.input, [given], to=onnx.TensorProto.DOUBLE),
+            onnx.helper.make_node("Log", [given], [taken]),
+            onnx.helper.make_node("Cast", [taken], node.output, to=onnx.TensorProto.FLOAT),
+        ]
+    del model.graph.node[:]
+    model.graph.node.extend(nodes)
 
 
 def _export_gauge(gauge: Gauge) -> None:
@@ -113,7 +128,10 @@ def _export_denoiser(network: Network) -> None:
             dynamo=False,
         )
         _quantise(exact, _SHIPPED)
-    _drop_input_bounds(_SHIPPED)
+    model = onnx.load(_SHIPPED)
+    _drop_input_bounds(model)
+    _widen_logarithms(model)
+    onnx.save(model, _SHIPPED)
 
 
 def main(checkpoint: Path) -> None:

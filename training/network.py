@@ -75,7 +75,8 @@ def _assemble(
         estimate = F.relu(estimate + gate * (_root(*pyramid[scale]) - estimate)) + 1e-4
         noise = 0.5 ** (scale + 1) * torch.sqrt(inflations[scale] / usuals[scale])
         factor = 1 + correction * 1.135 * torch.sigmoid(2 * trust + 2) * noise / estimate
-        estimate = estimate * (F.elu(4 * factor - 1) + 1) / 4  # The factor, down to a quarter.
+        excess = 4 * factor - 1  # The factor holds down to a quarter, and then tends to zero.
+        estimate = estimate * (F.relu(excess) + torch.exp(torch.clamp(excess, max=0))) / 4
     rate = estimate * estimate / 4
     passed = torch.exp(torch.clamp(log_variance - 3, -12, 8))
     return rate, (rate.detach() + 0.02) / usuals[0] * passed

@@ -99,7 +99,7 @@ def _weighted(
 ) -> tuple[Observation, Units]:
     """Noisier pixels as less exposed ones: ``k z`` is like a count if z has variance mean / k."""
     factor = precision / np.asarray(least, np.float32)
-    has_floor = np.any(seen.pedestal) or seen.typical_pedestal is not None
+    has_pedestal = np.any(seen.pedestal) or seen.typical_pedestal is not None
     seen = replace(
         seen,
         counts=seen.counts * factor,
@@ -108,7 +108,7 @@ def _weighted(
         if np.any(seen.read_variance)
         else 0.0,
         background=seen.background * factor if np.any(seen.background) else 0.0,
-        typical_pedestal=float(np.mean(seen.pedestal) / np.mean(least)) if has_floor else None,
+        typical_pedestal=float(np.mean(seen.pedestal) / np.mean(least)) if has_pedestal else None,
     )
     return seen, replace(units, scale=units.scale * least)
 

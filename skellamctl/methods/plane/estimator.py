@@ -55,6 +55,9 @@ class PlaneEstimator:
     divergence_factor: float | None = None
     done: Run | None = None  # The fit's own run, if its sample was the whole image.
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"done": None}  # A stored fit holds no image.
+
     def _refined(self, seen: Observation, workspace: Workspace) -> Run:
         if self.done is not None and workspace.device == CPU and self.done.seen.equals(seen):
             return self.done

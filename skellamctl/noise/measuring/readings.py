@@ -16,6 +16,7 @@ from skellamctl.runtime.threads import parallel_map
 
 _LEAST_PRESENT = 0.25  # Of a cell's pixels, as in training.
 _GUESSED = 0.4  # A guess's error, as a share of how far it reaches.
+_LOG_RATIOS, _VAGUEST = (-9.0, 9.0), 0.5  # Bounds on the logarithms that the network gives.
 _BATCH_PIXELS = 2**15
 _GROUPS, _LEAST_GROUP = 24, 200  # Of the pixels of repeated frames, by brightness.
 _loading = threading.Lock()
@@ -143,6 +144,8 @@ def _run(patches: Sequence[Patch], step: float) -> tuple[Readings, Readings, np.
     cells, shared, odds, spectrum, line = session.run(
         None, {"pixels": seen.pixels, "cells": seen.cells, "patch": seen.patch}
     )
+    # A picture with no noise at all is unlike any in training, and may get any answer.
+    cells, shared = cells.clip(*_LOG_RATIOS), np.minimum(shared, _VAGUEST)
     usable = (seen.present > _LEAST_PRESENT) & (seen.typical > 0)
     number, row, column = np.nonzero(usable)
     top, bottom, left, right = np.array([patch.box for patch in patches])[number].T
