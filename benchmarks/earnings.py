@@ -24,14 +24,14 @@ _WITHOUT = {
     "block matching": lambda: patch.object(auto, "_matched", lambda trial, _: trial),
     "`context` for fine texture": lambda: patch.object(auto, "_MISFIT", np.inf),
     "the bounds beside sources": lambda: patch.object(glare, "bounded", lambda _, rate: rate),
-    "the check": lambda: patch.object(Check, "__call__", lambda _, seen, rate, workspace: rate),
+    "the check": lambda: patch.object(Check, "restored", lambda _, seen, rate, found: rate),
     "flux": lambda: patch.object(estimator, "keep_flux", lambda _, rate, levels: rate),
 }
 
 
 def _denoised(counts: np.ndarray) -> np.ndarray:
     seen = Observation(counts.astype(np.float32))
-    fitted = auto.fit("auto", [Patch.of(seen)], Settings(counts.shape, is_held=True))
+    fitted = auto.fit("auto", [Patch(seen)], Settings(counts.shape, whole=seen))
     return fitted.apply(seen, Workspace()).rate
 
 

@@ -57,7 +57,7 @@ def with_a_blur(seen):
     """The strategy round a plain estimator: the last channel alone and shared, and the fit."""
     plain = Fitted(blurred, ReceptiveField.uniform(2, 8), None, 0)
     settings = Settings(seen.counts.shape, axes="CYX")
-    fitted = sharing.fit(lambda *_: plain, [Patch(seen, seen.counts)], settings)
+    fitted = sharing.fit(lambda *_: plain, [Patch(seen)], settings)
     last = Observation(seen.counts[-1], None if seen.weight is None else seen.weight[-1])
     return blurred(last, None).rate, fitted.apply(seen, Workspace()).rate[-1], fitted
 

@@ -108,7 +108,7 @@ def test_noisy_pixels_draw_no_specks(rng):
 
 def test_tiles_give_one_result(rng):
     seen, rate = observed(5 + spots((64, 600), 5, 6), rng), flat((64, 600), 5)
-    check = Check.fit([(seen[:, :128], rate[:, :128])], rate.shape)
+    check, _ = Check.fit([(seen[:, :128], rate[:, :128])], rate.shape)
     whole, halo = check(seen, rate, Workspace()), check.receptive_field.halo[1]
     tile = check(seen[:, 128:], rate[:, 128:], Workspace())
     assert abs(whole - rate).max() > 1

@@ -96,7 +96,7 @@ def test_no_fit_reaches_further_than_was_planned_for(method, shape, rng):
     *_, y, x = np.indices((4, 48, 48)[-len(shape) :])
     for light in (0.01 + 0 * x, 500 * (1.2 + np.cos(1.4 * x) * np.cos(y + 0.4 * x))):
         counts = rng.poisson(light).astype(np.float32)
-        own = METHODS[method].fit([Patch.of(Observation(counts))], Settings(shape)).receptive_field
+        own = METHODS[method].fit([Patch(Observation(counts))], Settings(shape)).receptive_field
         bounds = METHODS[method].widest_halo(Settings(shape))
         assert all(np.add(own.halo, own.grid) - 1 <= bounds)
 

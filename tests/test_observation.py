@@ -35,6 +35,6 @@ def test_evened_counts_are_as_noisy_as_poisson_counts_everywhere(observation):
 
 @pytest.mark.parametrize("method", ["auto", "context", "learned", "sh"])
 def test_methods_find_the_rate_under_the_maps(method, observation):
-    fitted = METHODS[method].fit([Patch.of(observation)], Settings(SHAPE))
+    fitted = METHODS[method].fit([Patch(observation)], Settings(SHAPE))
     rate = fitted.apply(observation, Workspace()).rate
     assert rate.mean() == pytest.approx(RATE, rel=0.03) and rate.std() < 0.5

@@ -19,7 +19,7 @@ def pooled(seen, axis):
     settings = Settings(seen.counts.shape, axes=axis + "YX")
     if axis == "E":
         return auto.fit_cubes([Cube.of(seen)], settings).apply(seen, Workspace()).rate
-    return auto.fit("auto", [Patch.of(seen)], settings).apply(seen, Workspace()).rate
+    return auto.fit("auto", [Patch(seen)], settings).apply(seen, Workspace()).rate
 
 
 def apart(seen):
@@ -62,7 +62,7 @@ def test_an_odd_frame_costs_only_itself(flaw, scene, rng):
         spoilt[8, 15:29] += rng.poisson(20, (14, 48))
     else:
         spoilt[8] = rng.poisson(light[8] + 100) if flaw == "flash" else 0
-    assert survey([Patch.of(Observation(spoilt))]).is_one_scene
+    assert survey([Patch(Observation(spoilt))]).is_one_scene
     before, after = (pooled(Observation(counts), "T") for counts in (plain, spoilt))
     assert error(after[rest], light[rest]) < error(before[rest], light[rest]) + 0.8
     assert after[8].sum() == pytest.approx(spoilt[8].sum(), abs=1)

@@ -150,7 +150,7 @@ def test_tiles_of_blocks_equal_one_pass(fading, rng, monkeypatch):
     ("shape", "memory"), [((5000, 256, 256), 10**9), ((10**5, 2048, 2048), 5 * 10**8)]
 )
 def test_a_long_movie_fits_in_little_memory(shape, memory, rng):
-    sample = [Patch.of(Observation(rng.poisson(2, (3, 32, 32)).astype(np.float32)))]
+    sample = [Patch(Observation(rng.poisson(2, (3, 32, 32)).astype(np.float32)))]
     fitted = METHODS["auto"].fit(sample, Settings(shape, axes="TYX"))
     data = Acquisition(np.broadcast_to(np.uint16(1), shape), Layout.of(shape, "TYX"))
     plan = Plan(METHODS["auto"], (0, 1, 2), [], (), {(): fitted})
@@ -178,7 +178,7 @@ def test_a_drifting_scene_is_estimated_only_a_few_times(rng):
         runs.append(seen)
         return ONE_PASS.apply(seen, workspace)
 
-    sample = [Patch.of(Observation(counts))]
+    sample = [Patch(Observation(counts))]
     fitted = movies.fit(lambda *_: replace(ONE_PASS, apply=counted), sample, Settings(counts.shape))
     fitted.apply(Observation(counts), Workspace())
     assert 0 < len(runs) < 9

@@ -11,7 +11,7 @@ from skellamctl.methods.network import learned
 from skellamctl.methods.plane import stages
 from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.stages import Refiner
-from skellamctl.methods.plane.trial import Trial
+from skellamctl.methods.plane.trial import Trial, whole_or
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.statistics.check import Check
 
@@ -50,11 +50,12 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if settings.in_bulk:
         return learned.ONE_PASS
-    trial = Trial.of(sample, learned.NETWORK)
+    trial = Trial.of(whole_or(sample, settings), learned.NETWORK)
     if trial.misfit() > _MISFIT:
         fitted = context.fit_plane(sample, settings)
     else:
-        trial = _matched(trial, stages.binnings(stages.effective_photons(sample), settings))
+        binnings = stages.binnings(stages.effective_photons(trial.sample), settings)
+        trial = trial.like(_matched(trial.excerpts, binnings))
         estimator = trial.estimator(settings, settings.levels)
         fitted = estimator.fitted(estimator.check.levels)
     return replace(fitted, weights={"learned": 0.0, "context": 0.0} | fitted.weights)

@@ -139,7 +139,7 @@ def _tuned(plane: Estimator, trials: list[_Trial], depth: int) -> tuple[_Volume,
 
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     """Files often call time Z, or nothing. So a stack is taken for a movie if that does better."""
-    singles = [Patch.of(p.observation[len(p.counts) // 2], p.weight) for p in sample]
+    singles = [Patch(p.observation[len(p.counts) // 2], p.weight) for p in sample]
     plane = fit_rest(singles, replace(settings.rest, in_bulk=True))
     if settings.in_bulk:
         return replace(plane, apply=partial(_apart, plane.apply))

@@ -7,6 +7,7 @@ are observations in 1, 2 or 3 dimensions: gain and offset have been dealt with.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,17 +29,19 @@ class Patch:
     """A part of the image that a fit looks at."""
 
     observation: Observation
-    # Exposure-corrected. Gaps have noise too, or blocks across them would look too quiet.
-    counts: np.ndarray
     weight: float = 1.0  # How many such parts of the image it stands for.
+    given: np.ndarray | None = None  # Values to fit in place of its own counts.
 
-    @classmethod
-    def of(cls, observation: Observation, weight: float = 1.0) -> "Patch":
-        counts = observation.exposure_corrected(Workspace())
-        if observation.weight is not None:
-            drawn = np.random.default_rng(0).poisson(np.maximum(counts, 0)).astype(np.float32)
-            counts = np.where(observation.weight > 0, counts, drawn)
-        return cls(observation, counts, weight)
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """Exposure-corrected. Gaps have noise too, or blocks across them would look too quiet."""
+        if self.given is not None:
+            return self.given
+        counts, weight = self.observation.exposure_corrected(Workspace()), self.observation.weight
+        if weight is None:
+            return counts
+        drawn = np.random.default_rng(0).poisson(np.maximum(counts, 0)).astype(np.float32)
+        return np.where(weight > 0, counts, drawn)
 
     @property
     def valid(self) -> np.ndarray | None:
@@ -72,7 +75,8 @@ class Settings:
     axes: str = ""  # A letter for each axis of `shape`; "" for planes in an unnamed stack.
     in_bulk: bool = False  # For each of a stack's many planes, where speed counts for more.
     exposure_map: bool = False  # Weights may lie between 0 and 1.
-    is_held: bool = False  # The image is so small that a fit may keep its own runs on it.
+    # All of a small plane. A fit that runs its estimator on that may keep the result.
+    whole: Observation | None = field(default=None, compare=False)
     is_part: bool = False  # Of a strategy's estimator, whose risk is estimated as a whole.
 
     @property

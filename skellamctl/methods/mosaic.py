@@ -84,7 +84,7 @@ class _Mosaic:
 def fit(fit_plane: Fit, sample: Sample, settings: Settings, period: int, shared: bool) -> Fitted:
     """Unless the sites are `shared`, each is left to itself."""
     parts = [
-        Patch.of(_part(patch.observation, site), patch.weight)
+        Patch(_part(patch.observation, site), patch.weight)
         for patch in sample
         for site in sites(period)
     ]

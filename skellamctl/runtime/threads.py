@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from operator import call
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -70,6 +71,13 @@ def thread_limit(count: int | None) -> Iterator[None]:
             yield
     finally:
         _threads.reset(token)
+
+
+def together(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    """The results of two unlike jobs, run side by side."""
+    jobs: list[Callable[[], Any]] = [first, second]
+    one, other = parallel_map(call, jobs)
+    return one, other
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

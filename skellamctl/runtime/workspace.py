@@ -1,5 +1,6 @@
 """What a stage of an estimator is given to work in. It never changes a result."""
 
+import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -38,8 +39,9 @@ class Workspace:
         """
         shape = arrays[0].shape
         held = receptive_field.pixels_held(shape, shape)
-        strip = list(shape)  # One for each thread wastes the least halo.
-        strip[np.argmax(shape)] = -(-max(shape) // thread_count())
+        # One strip for each thread wastes the least halo. Overlong rows must be cut anyway.
+        strip, axis = list(shape), -1 if shape[-1] > widest else int(np.argmax(shape))
+        strip[axis] = -(-shape[axis] // thread_count())
         pixels = int(
             min(max(receptive_field.pixels_held(strip, shape), pixels), self.growth * pixels)
         )
@@ -55,8 +57,10 @@ class Workspace:
             front = whole(layers)
             result[front + inner] = tile[front + within(inner, outer)]
 
-        *others, width = tile_size(shape, receptive_field, pixels)
-        if shape[-1] > widest:
-            width = min(width, widest - 2 * (receptive_field.halo[-1] + receptive_field.grid[-1]))
-        parallel_map(compute, windows(whole(shape), (*others, width)))
+        width = shape[-1]
+        if width > widest:
+            room = widest - 2 * (receptive_field.halo[-1] + receptive_field.grid[-1])
+            width = math.ceil(width / math.ceil(width / room))
+        size = tile_size((*shape[:-1], width), receptive_field, pixels, whole=shape)
+        parallel_map(compute, windows(whole(shape), size))
         return result

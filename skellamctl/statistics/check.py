@@ -213,8 +213,8 @@ class Check:
         sample: Sequence[tuple[Observation, np.ndarray]],
         shape: tuple[int, ...],
         levels: int | None = None,
-    ) -> Self:
-        """`sample` has parts of an image of `shape`, each with its estimate."""
+    ) -> tuple[Self, dict[Scale, Features]]:
+        """From parts of an image of `shape`, each with its estimate; and what was found there."""
         chosen = list(cls.strictest(shape, levels).screens)
         searches = [features.find(seen, rate, dict.fromkeys(chosen)) for seen, rate in sample]
         parts, each = zip(*searches, strict=True)
@@ -223,11 +223,8 @@ class Check:
         }
         found = {s: Features.joined([part[s] for part in parts], len(shape)) for s in chosen}
         searched = sum(rate.size for _, rate in sample)
-        return cls(
-            screens,
-            Threshold.earned(found, searched, max(math.prod(shape), searched)),
-            math.prod(shape),
-        )
+        threshold = Threshold.earned(found, searched, max(math.prod(shape), searched))
+        return cls(screens, threshold, math.prod(shape)), found
 
     @property
     def levels(self) -> int:
@@ -242,14 +239,19 @@ class Check:
             ReceptiveField.uniform(2, ridges.HALO, ridges.GRID)
         )
 
+    def restored(
+        self, seen: Observation, rate: np.ndarray, found: Mapping[Scale, Features]
+    ) -> np.ndarray:
+        """`rate`, with those of the features `found` that are proved, and with its lines."""
+        rate = _restored(seen, rate, *self.threshold.proved(found))
+        return ridges.restored(seen, rate, ridges.threshold(self.pixels, FALSE_ALARMS))
+
     def __call__(self, seen: Observation, rate: np.ndarray, workspace: Workspace) -> np.ndarray:
         maps = seen.maps
 
         def in_tile(rate: np.ndarray, *parts: np.ndarray) -> np.ndarray:
             part = seen.with_maps(dict(zip(maps, parts, strict=True)))
-            found = features.find(part, rate, self.screens)[0]
-            rate = _restored(part, rate, *self.threshold.proved(found))
-            return ridges.restored(part, rate, ridges.threshold(self.pixels, FALSE_ALARMS))
+            return self.restored(part, rate, features.find(part, rate, self.screens)[0])
 
         return workspace.blockwise(
             in_tile, (rate, *maps.values()), self.receptive_field, _TILE_PIXELS

@@ -44,10 +44,11 @@ def _radon(scores: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
             run = slope - length  # Of each half, which has only even ones.
             half = length // 2 + int(run / 2)
             shift = 2 * run - 2 * int(run / 2)
-            longer[:, slope] = first[:, half]
             kept = max(columns - abs(shift), 0)
             here, there = (slice(max(s * shift, 0), max(s * shift, 0) + kept) for s in (-1, 1))
-            longer[:, slope, here] += second[:, half, there]
+            np.add(first[:, half, here], second[:, half, there], out=longer[:, slope, here])
+            beyond = slice(kept, None) if shift > 0 else slice(columns - kept)
+            longer[:, slope, beyond] = first[:, half, beyond]
         length *= 2
         if step == 1:
             yield length, longer
@@ -65,8 +66,10 @@ def _screened(
     smooth[:, :-1] += pairs[:, 1:]
     for length, sums in _radon(smooth):
         unit = math.sqrt(10 * length * noise)
-        places = np.unravel_index(np.flatnonzero(abs(sums) > least * unit), sums.shape)
-        for start, slope, column in np.transpose(places).tolist():
+        # Few rows of sums hold a peak, and their extremes take no copy to find.
+        lively = np.maximum(sums.max(2), -sums.min(2)) > least * unit
+        rows, columns = np.nonzero(abs(sums[lively]) > least * unit)
+        for start, slope, column in np.column_stack([np.argwhere(lively)[rows], columns]).tolist():
             own = sums[start, slope, column]
             near = sums[start, max(slope - 1, 0) : slope + 2, max(column - 2, 0) : column + 3]
             if (np.sign(own) * near).max() > abs(own):

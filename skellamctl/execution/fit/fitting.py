@@ -8,6 +8,7 @@ from skellamctl.execution.config import Config
 from skellamctl.execution.fit import axes, cubes
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.execution.input.observing import observe
 from skellamctl.methods import mosaic
 from skellamctl.methods.interface import Fitted, Settings
 from skellamctl.methods.registry import find_method, prior_exponent
@@ -15,6 +16,7 @@ from skellamctl.model.image import Window
 from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.threads import parallel_map
+from skellamctl.runtime.tiling import extent_of
 from skellamctl.runtime.workspace import Workspace
 
 _PLANEWISE_PIXELS = 2**27  # Beyond this, a fit for each plane would mean reading the image twice.
@@ -34,7 +36,6 @@ def _fit(
         exposure_map=data.exposure is not None,
         colour=plan.along[0] == layout.colour_axis,
         axes=layout.names(plan.along),
-        is_held=math.prod(layout.shape) <= _HELD_PIXELS,
     )
     if axes.is_cube(layout, options, plan.along):
         return cubes.fit_cubes(data, plan, region, settings, workspace)
@@ -44,6 +45,9 @@ def _fit(
         return mosaic.fit(
             plan.method.fit, sample, settings, data.flaws.mosaic, not plan.method.frozen
         )
+    is_plane = len(plan.along) == 2 and math.prod(extent_of(region)) == math.prod(settings.shape)
+    if plan.method.fit_runs_it and is_plane and math.prod(layout.shape) <= _HELD_PIXELS:
+        settings = replace(settings, whole=observe(data, plan.models, plan.along, region)[0])
     return plan.method.fit(sample, settings)
 
 

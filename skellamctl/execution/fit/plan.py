@@ -62,7 +62,7 @@ class Plan:
             pixels = min(max(pixels, _LEAST_FIT_PIXELS), _MOST_FIT_PIXELS)
             budget = sampling.Budget(pixels, _FIT_SIDE, _THINNEST)
         return [
-            Patch.of(observe(data, self.models, self.along, window)[0], weight)
+            Patch(observe(data, self.models, self.along, window)[0], weight)
             for window, weight in sampling.choose(data, region, self.along, budget)
         ]
 

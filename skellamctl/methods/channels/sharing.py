@@ -214,7 +214,7 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
         return [_summed(patch.observation, group, brightness) for patch in sample]
 
     def fit_images(seen: list[Observation]) -> Fitted:
-        patches = [Patch.of(image, p.weight) for image, p in zip(seen, sample, strict=True)]
+        patches = [Patch(image, p.weight) for image, p in zip(seen, sample, strict=True)]
         return fit_rest(patches, settings.rest)
 
     groups = dict.fromkeys(loan.guide if loan else (own,) for own, loan in enumerate(loans))

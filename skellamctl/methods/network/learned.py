@@ -6,7 +6,7 @@ from skellamctl.methods.plane import glare
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.stages import Proposal
-from skellamctl.methods.plane.trial import Trial
+from skellamctl.methods.plane.trial import Trial, whole_or
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
@@ -36,7 +36,7 @@ ONE_PASS = Fitted(
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
-    return Trial.of(sample, NETWORK).estimator(settings).fitted(None)
+    return Trial.of(whole_or(sample, settings), NETWORK).estimator(settings).fitted(None)
 
 
 def widest_field(settings: Settings) -> ReceptiveField:

@@ -54,9 +54,9 @@ def fit_rules(fit_band: FitBand, sample: Sample, settings: Settings, step: int =
     counts, exposures = list[Patch](), list[Patch]()
     for patch in sample:
         values, exposure = patch.observation.as_poisson()
-        counts.append(replace(patch, counts=values))
+        counts.append(replace(patch, given=values))
         exposures.append(
-            replace(patch, counts=np.ones_like(values) if exposure is None else exposure)
+            replace(patch, given=np.ones_like(values) if exposure is None else exposure)
         )
     squares = sum(p.weight * float(np.square(p.counts, dtype=float).sum()) for p in exposures)
     typical = math.sqrt(

@@ -8,6 +8,7 @@ import numpy as np
 from skellamctl.core.binning import bin_sums
 from skellamctl.core.correlation import WHITE, Correlation
 from skellamctl.core.haar import local_mean
+from skellamctl.model.image import Window
 from skellamctl.noise.observation import ROUGH_LEVELS, Observation
 
 HALO = 2**ROUGH_LEVELS - 1
@@ -25,6 +26,10 @@ class Counts:
     @classmethod
     def of(cls, seen: Observation) -> Self:
         return cls(*seen.as_poisson(), float(np.mean(seen.pedestal)), seen.correlation, seen.tail)
+
+    def __getitem__(self, window: Window) -> Self:
+        exposure = None if self.exposure is None else self.exposure[window]
+        return replace(self, values=self.values[window], exposure=exposure)
 
     @property
     def full_exposure(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A plane's estimate: propose, refine, check, and keep the flux."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from skellamctl.methods.plane import counts, errors, glare
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.methods.plane.flux import keep_flux
 from skellamctl.methods.plane.stages import Proposal, Refiner
+from skellamctl.model.image import Window
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.devices import CPU
 from skellamctl.runtime.tiling import ReceptiveField
@@ -33,9 +34,19 @@ class Run:
         proposed = proposal.estimate(image := Counts.of(seen), workspace)
         return cls(seen, image, proposed, proposed.rate)
 
+    def __getitem__(self, window: Window) -> "Run":
+        rate, variance = self.proposed.rate, self.proposed.variance
+        proposed = Estimate(rate[window], None if variance is None else variance[window])
+        return Run(self.seen[window], self.image[window], proposed, self.rate[window])
+
     @property
     def light(self) -> np.ndarray:
         return self.seen.without_pedestal(self.rate)
+
+    @cached_property
+    def unchecked(self) -> np.ndarray:
+        """The light, as the check takes it."""
+        return self.seen.without_pedestal(glare.bounded(self.image, self.rate))
 
     def change(self, refiner: Refiner, workspace: Workspace) -> np.ndarray:
         return refiner.change(self.image, self.rate, self.proposed, workspace)
@@ -53,24 +64,22 @@ class PlaneEstimator:
     flux_levels: int
     # For `errors.divergence`. With none, the risk takes a run of its own.
     divergence_factor: float | None = None
-    done: Run | None = None  # The fit's own run, if its sample was the whole image.
+    # The fit's own run and its checked light, if its sample was the whole image.
+    done: tuple[Run, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"done": None}  # A stored fit holds no image.
 
-    def _refined(self, seen: Observation, workspace: Workspace) -> Run:
-        if self.done is not None and workspace.device == CPU and self.done.seen.equals(seen):
+    def _checked(self, seen: Observation, workspace: Workspace) -> tuple[Run, np.ndarray]:
+        if self.done is not None and workspace.device == CPU and self.done[0].seen.equals(seen):
             return self.done
         run = Run.of(seen, self.proposal, workspace)
         for refiner in self.refiners:
             run = run.changed(refiner, run.change(refiner, workspace))
-        return run
+        return run, self.check(seen, run.unchecked, workspace)
 
     def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
-        run = self._refined(seen, workspace)
-        light = self.check(
-            seen, seen.without_pedestal(glare.bounded(run.image, run.rate)), workspace
-        )
+        run, light = self._checked(seen, workspace)
         rate = keep_flux(run.image, light + np.float32(run.image.pedestal), self.flux_levels)
         light = seen.without_pedestal(rate)
         if not self.proposal.knows_error:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Self
 
@@ -14,7 +14,9 @@ from skellamctl.methods.interface import Patch, Sample, Settings
 from skellamctl.methods.plane import errors
 from skellamctl.methods.plane.estimator import PlaneEstimator, Run
 from skellamctl.methods.plane.stages import Proposal, Refiner
-from skellamctl.runtime.threads import parallel_map
+from skellamctl.model.image import whole
+from skellamctl.runtime.threads import parallel_map, together
+from skellamctl.runtime.tiling import windows
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
 
@@ -23,6 +25,12 @@ _LEAST_SHARE = 0.05  # Less is not worth a stage.
 _PERTURBED_PATCHES = 2
 _USUAL_DIVERGENCE = (0.9, 0.25)  # Over the proposal's own error; and its spread.
 _MOST_OFF = 2.0
+_EXCERPT_SIDE, _EXCERPTS = 128, (2, 4)  # The fewest and the most, of one in eight.
+
+
+def whole_or(sample: Sample, settings: Settings) -> Sample:
+    """The proposal must run on all of the image anyway, so a fit to that costs less."""
+    return sample if settings.whole is None else [Patch(settings.whole)]
 
 
 def risk_weights(patch: Patch) -> np.ndarray:
@@ -44,6 +52,30 @@ class Trial:
         runs = parallel_map(lambda p: Run.of(p.observation, proposal, Workspace()), sample)
         return cls(sample, proposal, (), runs)
 
+    @cached_property
+    def excerpts(self) -> Self:
+        """Of a trial on one large patch: a few parts, each standing for an equal share of error."""
+        run, shape = self.runs[0], self.runs[0].rate.shape
+        sides = [-(-extent // max(round(extent / _EXCERPT_SIDE), 1)) for extent in shape]
+        cells = windows(whole(shape), sides)
+        if len(self.runs) > 1 or len(cells) <= _EXCERPTS[1] or run.proposed.variance is None:
+            return self
+        error = risk_weights(self.sample[0]) * run.image.expected(run.proposed.variance)
+        errors = np.array([error[cell].sum(dtype=float) for cell in cells]) + 1e-30
+        order, count = np.argsort(errors), int(np.clip(len(cells) // 8, *_EXCERPTS))
+        shares = errors.sum() * (np.arange(count) + 0.5) / count
+        chosen = order[np.searchsorted(np.cumsum(errors[order]), shares)]
+        runs = [run[cells[number]] for number in chosen]
+        weights = (errors.mean() / errors[chosen] * len(cells) / count).tolist()
+        sample = [Patch(own.seen, weight) for own, weight in zip(runs, weights, strict=True)]
+        return replace(self, sample=sample, runs=runs)
+
+    def like(self, other: Self) -> Self:
+        """After the refiners of a trial on other patches, such as its excerpts."""
+        if other.sample is self.sample:
+            return other
+        return reduce(lambda own, r: own.changed(r, own.changes(r)), other.refiners, self)
+
     def changes(self, refiner: Refiner) -> list[np.ndarray]:
         return parallel_map(lambda run: run.change(refiner, Workspace()), self.runs)
 
@@ -63,9 +95,7 @@ class Trial:
         dimmer = [
             replace(p, observation=p.observation.thinned(e, PERTURBED_SHARE)) for p, e in pairs
         ]
-        plain, thinned = self, self.of(dimmer, self.proposal)
-        for refiner in self.refiners:
-            thinned = thinned.changed(refiner, thinned.changes(refiner))
+        plain, thinned = self, self.of(dimmer, self.proposal).like(self)
 
         def basis(run: Run, change: np.ndarray) -> np.ndarray:
             exposed = change if run.seen.weight is None else change * run.seen.weight
@@ -148,15 +178,20 @@ class Trial:
         return float(factor) if 1 / _MOST_OFF < factor < _MOST_OFF else None
 
     def estimator(self, settings: Settings, check_levels: int | None = None) -> PlaneEstimator:
-        check = Check.fit(
-            [(run.seen, run.light) for run in self.runs], settings.shape, check_levels
-        )
-        whole = settings.is_held and self.runs[0].rate.shape == settings.shape
-        done = self.runs[0] if whole else None
+        def fit_check() -> tuple[Check, tuple[Run, np.ndarray] | None]:
+            estimates = [(run.seen, run.unchecked) for run in self.runs]
+            check, found = Check.fit(estimates, settings.shape, check_levels)
+            if self.runs[0].seen is not settings.whole:
+                return check, None
+            return check, (self.runs[0], check.restored(*estimates[0], found))
+
         # The proposal's error says little of what a stage leaves that has been worth repeating.
         repeats = len({refiner.label for refiner in self.refiners}) < len(self.refiners)
-        perturbed = self.proposal.knows_error and not (settings.is_part or repeats)
-        factor = self.divergence_factor() if perturbed else None
+        if self.proposal.knows_error and not (settings.is_part or repeats):
+            fitted, factor = together(fit_check, self.excerpts.divergence_factor)
+        else:
+            fitted, factor = fit_check(), None
+        check, done = fitted
         return PlaneEstimator(
             self.proposal, self.refiners, check, settings.flux_levels, factor, done
         )

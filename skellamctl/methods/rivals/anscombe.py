@@ -56,7 +56,7 @@ def _shrink(
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
-    stable = [replace(patch, counts=stabilise(patch.counts)) for patch in sample]
+    stable = [replace(patch, given=stabilise(patch.counts)) for patch in sample]
     universal = math.sqrt(2 * math.log(math.prod(settings.shape)))
     thresholds = {}
     for band, y, _, weight in band_samples(stable, settings.haar):

@@ -60,7 +60,7 @@ def _fit_independent(
     del seen
 
     def fit_images(images: list[Observation], in_bulk: bool = False) -> Fitted:
-        return fit_plane([*map(Patch.of, images)], replace(settings.rest, in_bulk=in_bulk))
+        return fit_plane([*map(Patch, images)], replace(settings.rest, in_bulk=in_bulk))
 
     plain = [projection.planes(patch) for patch in patches]
     total, count, shares = fit_images([*map(projection.summed, plain)]), len(basis.scores), None

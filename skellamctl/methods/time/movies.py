@@ -138,10 +138,10 @@ class _Movie:
 
 
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
-    singles = [Patch.of(p.observation[len(p.counts) // 2], p.weight) for p in sample]
+    singles = [Patch(p.observation[len(p.counts) // 2], p.weight) for p in sample]
     quick = fit_rest(singles, replace(settings.rest, in_bulk=True))
     found, receptive_field = survey.survey(sample), blocks.lattice(settings, fading=True)
-    sums = [Patch.of(total, patch.weight) for total, patch in zip(found.sums, sample, strict=False)]
+    sums = [Patch(total, patch.weight) for total, patch in zip(found.sums, sample, strict=False)]
     thorough = fit_rest(sums, settings.rest)
     voxels = blocks.block_voxels(settings.shape, receptive_field)
     frame = voxels // min(settings.shape[0], receptive_field.grid[0])
