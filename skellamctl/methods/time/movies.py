@@ -13,7 +13,7 @@ from skellamctl.methods.interface import (
     Sample,
     Settings,
 )
-from skellamctl.methods.time import blocks, change, mixing, motion, survey, tree
+from skellamctl.methods.time import blocks, change, grain, mixing, motion, survey, tree
 from skellamctl.methods.time.registration import Registered
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
@@ -134,7 +134,9 @@ class _Movie:
                 rate[chosen] = self(seen[chosen], workspace, whole=False)
             return rate
         events = _as_events(footage, frames)
-        return np.reshape(_mixed(footage, frames) if events is None else events, seen.counts.shape)
+        rate = np.reshape(_mixed(footage, frames) if events is None else events, seen.counts.shape)
+        grain.restore(seen, rate)
+        return rate
 
 
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
