@@ -20,7 +20,7 @@ from skellamctl.statistics.check import Check
 _MISFIT = 1.5
 # Of the error: what pays for a pass of matching (0.1 dB), and what shows that the network
 # misses repeats, so that further passes may pay.
-_LEAST_SAVING, _GREAT_SAVING = 0.025, 0.07
+_LEAST_SAVING, _GREAT_SAVING = 0.02, 0.07
 MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more or less.
 
 

@@ -38,6 +38,10 @@ class Counts:
     def expected(self, rate: np.ndarray) -> np.ndarray:
         return rate if self.exposure is None else rate * self.exposure
 
+    def precision(self, rate: np.ndarray, usual: float) -> np.ndarray:
+        """One over a rate's variance. The `usual` rate is added, lest the black count for all."""
+        return (1 if self.exposure is None else self.exposure) / (rate + np.float32(usual + 1e-9))
+
     def usual_exposure(self) -> np.ndarray | float:
         """That of the pixels nearby which have any."""
         if self.exposure is None:

@@ -25,7 +25,7 @@ _LEAST_SHARE = 0.05  # Less is not worth a stage.
 _PERTURBED_PATCHES = 2
 _USUAL_DIVERGENCE = (0.9, 0.25)  # Over the proposal's own error; and its spread.
 _MOST_OFF = 2.0
-_EXCERPT_SIDE, _EXCERPTS = 128, (2, 4)  # The fewest and the most, of one in eight.
+_EXCERPT_SIDE, _EXCERPTS = 96, (4, 8)  # The fewest and the most, of one in eight.
 
 
 def whole_or(sample: Sample, settings: Settings) -> Sample:
@@ -53,20 +53,30 @@ class Trial:
         return cls(sample, proposal, (), runs)
 
     @cached_property
+    def _usual(self) -> float:
+        """A typical rate."""
+        return float(np.median([np.median(run.rate[::4, ::4]) for run in self.runs]))
+
+    def _scaled(self, run: Run, squares: np.ndarray | None) -> np.ndarray:
+        """Squared rates in units of the noise, so that a few bright places do not decide."""
+        return np.minimum(run.image.precision(run.rate, self._usual) * squares, 1)
+
+    @cached_property
     def excerpts(self) -> Self:
         """Of a trial on one large patch: a few parts, each standing for an equal share of error."""
         run, shape = self.runs[0], self.runs[0].rate.shape
         sides = [-(-extent // max(round(extent / _EXCERPT_SIDE), 1)) for extent in shape]
         cells = windows(whole(shape), sides)
-        if len(self.runs) > 1 or len(cells) <= _EXCERPTS[1] or run.proposed.variance is None:
+        if len(self.runs) > 1 or len(cells) <= 2 * _EXCERPTS[0] or run.proposed.variance is None:
             return self
-        error = risk_weights(self.sample[0]) * run.image.expected(run.proposed.variance)
+        error = self._scaled(run, run.proposed.variance)
         errors = np.array([error[cell].sum(dtype=float) for cell in cells]) + 1e-30
         order, count = np.argsort(errors), int(np.clip(len(cells) // 8, *_EXCERPTS))
         shares = errors.sum() * (np.arange(count) + 0.5) / count
-        chosen = order[np.searchsorted(np.cumsum(errors[order]), shares)]
+        drawn = order[np.searchsorted(np.cumsum(errors[order]), shares)]
+        chosen, times = np.unique(drawn, return_counts=True)
         runs = [run[cells[number]] for number in chosen]
-        weights = (errors.mean() / errors[chosen] * len(cells) / count).tolist()
+        weights = (times / count * errors.sum() / errors[chosen]).tolist()
         sample = [Patch(own.seen, weight) for own, weight in zip(runs, weights, strict=True)]
         return replace(self, sample=sample, runs=runs)
 
@@ -117,9 +127,8 @@ class Trial:
         return plain
 
     def _total(self, squares: Iterable[np.ndarray | None]) -> float:
-        """In counts, of squared rates."""
         return sum(
-            float((patch.weights * np.square(run.image.full_exposure) * own).sum(dtype=float))
+            float((patch.weights * self._scaled(run, own)).sum(dtype=float))
             for patch, run, own in zip(self.sample, self.runs, squares, strict=True)
         )
 

@@ -31,4 +31,6 @@ def restore(seen: Observation, rate: np.ndarray) -> None:
     chance = _SURE * math.sqrt(2 * max(seen.correlation.of_box(4), 1) / whole.size)
     share = 1 - (1 + chance) * float(apart.sum(dtype=float) / (whole.sum(dtype=float) or 1e-30))
     if 0 < share < 1:
-        rate += np.maximum(rate + np.asarray(seen.pedestal, np.float32), 0) * (share * sums / variance)
+        rate += np.maximum(rate + np.asarray(seen.pedestal, np.float32), 0) * (
+            share * sums / variance
+        )
