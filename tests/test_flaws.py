@@ -123,10 +123,11 @@ def test_pixels_saturated_by_noise_leave_no_specks(rng):
 
 
 def test_saturated_pixels_stay(rng):
-    frame = np.minimum(camera(rng), 445)
+    frame = np.minimum(camera(rng, 2 * LIGHT), 465)
     estimate, said = run(frame)
-    assert (estimate[frame == 445] == 445).all() and "saturated" in said
-    assert (run(frame, gain=3, offset=400)[0][frame == 445] < 445).any()  # The paper's numbers.
+    assert (estimate[(frame == 465) & (LIGHT > 12.2)] == 465).all() and "saturated" in said
+    np.testing.assert_allclose(run(frame - 390)[0], estimate - 390, atol=0.01)
+    assert (run(frame, gain=3, offset=400)[0][frame == 465] < 465).any()  # The paper's numbers.
 
 
 def test_spikes_go_and_stars_stay(rng):

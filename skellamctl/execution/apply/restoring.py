@@ -5,14 +5,11 @@ import numpy as np
 from skellamctl.execution.input.acquisition import Acquisition, read_values
 from skellamctl.model.image import Window
 
-# Of the ceiling. With a lower estimate, a pixel saturated by its noise, and would stay as a speck.
-_NEARLY_FULL = 0.9
-
 
 def is_needed(data: Acquisition) -> bool:
     """If not, the pixels of no weight are just those that are to be missing."""
     flaws = data.flaws
-    return bool(flaws.fill or flaws.halo or flaws.keeps_saturated or data.flagged)
+    return bool(flaws.fill or flaws.halo or data.flagged) or flaws.saturated_from is not None
 
 
 def restore(
@@ -24,10 +21,10 @@ def restore(
     """
     stored, flaws = read_values(data.pixels, window), data.flaws
     kept, missing = np.zeros((2, *stored.shape), bool)
-    if flaws.keeps_saturated:
+    if flaws.saturated_from is not None:
         kept |= stored == flaws.markers.ceiling
         if not errors:
-            kept[crop] &= ~(result < _NEARLY_FULL * flaws.markers.ceiling)
+            kept[crop] &= ~(result < flaws.saturated_from)
     if (marked := data.not_data(stored, window)) is not None:
         kept = kept & ~marked if flaws.fill else kept | marked
     for absent in (stored != stored, *(factor == 0 for factor in data.weight_factors(window))):

@@ -12,7 +12,7 @@ def steps(config: Config, data: Acquisition, checked: bool) -> list[str]:
         "Each pixel was corrected by its own calibration.": config.detector.maps,
         "Pixels that were masked or flagged as bad were left out.": left_out,
         "Pixels that only mark gaps in the data were left out.": data.flaws.markers.were_seen,
-        "Saturated pixels were left unchanged.": data.flaws.keeps_saturated,
+        "Saturated pixels were left unchanged.": data.flaws.saturated_from is not None,
         "Values that the detector cut off at zero were corrected downwards.": data.clipped,
         "Stripes, as offsets of whole rows and columns, were removed.": config.destripe,
         "Hot pixels and cosmic rays were replaced by estimates.": config.despike,

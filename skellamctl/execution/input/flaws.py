@@ -19,7 +19,8 @@ WIDEST_HALO = markers.HALO + max(PERIODS) * spikes.HALO + PILOT_HALO
 @dataclass(frozen=True)
 class Flaws:
     markers: Markers = field(default_factory=Markers)
-    keeps_saturated: bool = False  # Saturated pixels inform their neighbours, and stay as they are.
+    # A saturated pixel stays as it is, if its estimate is this high. Else its noise took it there.
+    saturated_from: float | None = None
     despiked: tuple[NoiseModel, ...] = ()  # If spikes are removed: each channel's detector.
     fill: bool = False  # Whatever has no measurement gets an estimate.
     mosaic: int = 0  # The side of a cell in which each pixel sees a colour of its own.

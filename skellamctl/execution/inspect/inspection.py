@@ -33,6 +33,7 @@ _MANY_SPIKES, _FEWEST_SPIKES = 1e-4, 5  # As a share of the pixels, and in numbe
 _RAW = 0.2  # Correlation between neighbours.
 _MOSTLY = 0.5
 _MOST_COLOURS = 4
+_CLIPPED_MEAN = 0.4  # Deviations: light that just fills a pixel averages so far below the ceiling.
 
 
 def _surveyed(data: Acquisition) -> list[Window]:
@@ -180,10 +181,15 @@ def _under(
         if data.read_variance is None:
             large = math.prod(data.layout.shape) > _SURVEY.pixels
             markers = markers.with_floor(models, large and not find_method(config.method).frozen)
+    saturated_from = None
+    if markers.saturated and not defined and data.exposure is None:
+        # By the line: a curve falls towards the ceiling, where clipping takes the noise away.
+        variance = max(float(replace(m, curve=None).variance(markers.ceiling)) for m in models)
+        saturated_from = markers.ceiling - _CLIPPED_MEAN * math.sqrt(max(variance, 0))
     flaws = replace(
         data.flaws,
         markers=markers,
-        keeps_saturated=bool(markers.saturated) and not defined and data.exposure is None,
+        saturated_from=saturated_from,
         despiked=tuple(models) if config.despike else (),
         uneven=not all(model.is_even for model in models),
     )
