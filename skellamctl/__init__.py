@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from skellamctl.api.scoring import Scores, score
     from skellamctl.api.simulating import Simulated, simulate
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "Calibration",
     "Denoised",

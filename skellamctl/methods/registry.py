@@ -54,7 +54,7 @@ class Method:
 
     def widest_halo(self, settings: "Settings") -> tuple[int, ...]:
         """Per axis, a bound on what any fit reads beyond a tile, for planning ahead of the fit."""
-        if hasattr(self._module, "widest_footprint"):
+        if hasattr(self._module, "widest_field"):
             return self._module.widest_field(settings).farthest
         return (2 ** (settings.haar.levels + 1),) * len(settings.shape)
 
