@@ -33,7 +33,7 @@ def test_shape_finiteness_flux_and_zeros(name, transform, data):
         "axes": "TZYX"[-ndim:],
         "along": "TZYX"[-ndim:],
     }
-    options["levels"] = 2 if ndim >= 3 else None
+    options["levels"] = 2 if ndim >= 3 and METHODS[name].takes_levels else None
     estimate = denoise(counts, **options)
     assert estimate.shape == shape and estimate.dtype == np.float32
     assert np.isfinite(estimate).all() and estimate.min() >= 0
@@ -123,7 +123,7 @@ def test_beta_mixture_matches_quadrature():
     assert mixture.imbalance(np.array([8.0]), np.array([20.0])) == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("name", list(METHODS)[3:])
+@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if method.frozen])
 def test_the_papers_methods_and_rivals_keep_their_numbers(name):
     """The file holds what version 1.0.0 gave. Never make it again."""
     with np.load(Path(__file__).parent / "pinned_methods.npz") as pinned:

@@ -148,7 +148,7 @@ def test_an_upgrade_redoes_only_methods_that_change(update, monkeypatch):
     from skellamctl.jobs.commands import denoised_part, denoising
 
     # Only the registry's word matters here, so the quickest method stands in for auto.
-    assert [name for name, m in METHODS.items() if not m.frozen] == ["auto", "context", "learned"]
+    assert METHODS["ss"].frozen and not METHODS["auto"].frozen
     monkeypatch.setitem(METHODS, "ss", dataclasses.replace(METHODS["ss"], frozen=False))
     assert update("a.tif") and update("a.tif -m ss -o b.tif")
     for module in (denoising, denoised_part):

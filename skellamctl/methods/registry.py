@@ -17,12 +17,7 @@ if TYPE_CHECKING:
 
 TRANSFORMS = ("undecimated", "decimated", "filterbank")
 _UNDECIMATED, _WAVELETS = TRANSFORMS[:1], TRANSFORMS[:2]
-_MOST_LEVELS = {
-    1: 16,
-    2: 8,
-    3: 5,
-    4: 5,
-}  # By dimensions; the mirrored margin doubles with each level.
+_MOST_LEVELS = {1: 16, 2: 8, 3: 5, 4: 5}  # By dimensions: the margin doubles with each level.
 _MOST_FILTERBANK_BANDS = 1024
 
 
@@ -34,9 +29,9 @@ class Method:
     module: str  # Holds ``fit(name, sample, settings)``, and perhaps `widest_field`.
     summary: str
     heading: str  # In the help.
-    transforms: tuple[str, ...] = TRANSFORMS
+    source: str  # To cite.
+    transforms: tuple[str, ...] = _UNDECIMATED
     dimensions: tuple[int, ...] = (1, 2, 3)
-    source: str = "Hirakawa and Wolfe, arXiv:0905.3217"
     checked: bool = False  # Its estimate goes through the Skellam check.
     keeps_flux: bool = True
     takes_levels: bool = True
@@ -45,7 +40,8 @@ class Method:
     shares_channels: bool = False  # Along C; and along E, by its module's `fit_cubes`.
     fit_per_plane: bool = True  # Or one for each channel.
     fit_runs_it: bool = False  # Its fit tries it on the sample, so that must be small.
-    frozen: bool = True  # Every release gives the same numbers.
+    # Every release gives the same numbers, so it takes a stated detector's pixels as they are.
+    frozen: bool = False
     patch_side: int = 128  # Of the patches on which it is fitted and its risk is found.
 
     @property
@@ -93,20 +89,21 @@ class Method:
             )
 
 
+_PAPER = "Hirakawa and Wolfe, arXiv:0905.3217"
 _ours = partial(
     Method,
     heading="Beyond the paper",
-    transforms=_UNDECIMATED,
+    source=_PAPER,
     checked=True,
     fit_per_plane=False,
     fit_runs_it=True,
     shares_channels=True,
-    frozen=False,
     dimensions=(1, 2, 3, 4),
     patch_side=256,
 )
-_paper = partial(Method, heading="The paper's Skellam estimators")
-_rival = partial(Method, heading="The paper's rivals")
+_published = partial(Method, transforms=TRANSFORMS, frozen=True)
+_paper = partial(_published, heading="The paper's Skellam estimators", source=_PAPER)
+_rival = partial(_published, heading="The paper's rivals")
 _ANSCOMBE = "Anscombe 1948, Biometrika 35, 246"
 _FISZ = "Fryzlewicz and Nason 2004, J. Comput. Graph. Stat. 13, 621"
 _SURE = "Donoho and Johnstone 1995, J. Am. Stat. Assoc. 90, 1200"
@@ -114,11 +111,7 @@ _UNIVERSAL = "Donoho and Johnstone 1994, Biometrika 81, 425"
 _CORRECTED = "Kolaczyk 1999, Statistica Sinica 9, 119"
 _METHODS = (
     _ours("auto", "auto", "chooses the best for each image (default)", chooses_axes=True),
-    _ours(
-        "context",
-        "context.fitting",
-        "training-free, with neighbours and repeats",
-    ),
+    _ours("context", "context.fitting", "training-free, with neighbours and repeats"),
     _ours(
         "learned",
         "network.learned",
