@@ -23,7 +23,9 @@ _WITHOUT = {
     "none": nullcontext,
     "block matching": lambda: patch.object(auto, "_matched", lambda trial, _: trial),
     "`context` for fine texture": lambda: patch.object(auto, "_MISFIT", np.inf),
-    "the bounds beside sources": lambda: patch.object(glare, "bounded", lambda _, rate: rate),
+    "the bounds beside sources": lambda: patch.object(
+        glare, "bounded", lambda _, rate, workspace: rate
+    ),
     "the check": lambda: patch.object(Check, "restored", lambda _, seen, rate, found: rate),
     "flux": lambda: patch.object(estimator, "keep_flux", lambda _, rate, levels: rate),
 }

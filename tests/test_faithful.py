@@ -40,6 +40,12 @@ def test_a_planet_leaves_no_moat_or_ripples(method, radius, rng):
     assert sky.min() > 0.6 and np.quantile(sky, 0.999) < 1.5
 
 
+def test_a_shadow_across_a_bright_halo_stays_dark(rng):
+    y, x = np.indices((160, 160)) - 80
+    light = np.where((abs(y) < 5) & (x < 0), 0.2, 3e4 / (1 + (y * y + x * x) / 25) + 5)
+    assert denoise(rng.poisson(light), gain=1)[79:82, 10:70].mean() < 0.6
+
+
 @pytest.mark.parametrize("method", OURS)
 def test_dim_cells_have_no_dark_rim(method, rng):
     cells = ndimage.gaussian_filter(rng.normal(size=(192, 192)), 14) > 0

@@ -44,7 +44,9 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
         saving = trial.saving(refiner, changes := trial.changes(refiner))
         if saving > _LEAST_SAVING / refiner.binning**2:
             trial = trial.changed(refiner, changes)
-    return trial.tuned(_further_passes(binnings[-1])) if saving > _GREAT_SAVING else trial
+    # The more of the noise that the estimate still holds, the more is left for them to gain.
+    great = max(_GREAT_SAVING * min(trial.misfit(), 1) ** 2, _LEAST_SAVING)
+    return trial.tuned(_further_passes(binnings[-1])) if saving > great else trial
 
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:

@@ -22,6 +22,7 @@ from skellamctl.methods.interface import (
     Sample,
     Settings,
 )
+from skellamctl.methods.plane.trial import risk_weights
 from skellamctl.methods.time import blocks, change, movies, survey
 from skellamctl.methods.time.photons import Photons
 from skellamctl.noise.observation import Observation
@@ -98,7 +99,7 @@ class _Trial:
 
     seen: Observation
     removed: np.ndarray
-    weight: float
+    weight: np.ndarray  # Of each voxel in the risk.
 
     @classmethod
     def of(cls, patch: Patch) -> "_Trial":
@@ -106,7 +107,7 @@ class _Trial:
         removed = perturbation(
             seen.variance, seen.correlation, seed=4, read_variance=patch.read_variance
         )
-        return cls(seen, removed, patch.weight)
+        return cls(seen, removed, risk_weights(Patch(seen, patch.weight)))
 
     @property
     def pair(self) -> tuple[Observation, Observation]:

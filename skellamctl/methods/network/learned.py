@@ -19,15 +19,14 @@ NETWORK = Proposal(
 
 def _one_pass(seen: Observation, workspace: Workspace) -> Estimate:
     image = Counts.of(seen)
-    return Estimate(
-        seen.without_pedestal(glare.bounded(image, network.estimate(image, workspace).rate))
-    )
+    rate = network.estimate(image, workspace).rate
+    return Estimate(seen.without_pedestal(glare.bounded(image, rate, workspace)))
 
 
 # For each of a stack's many planes. Their strategy checks the whole, and keeps the flux.
 ONE_PASS = Fitted(
     _one_pass,
-    network.RECEPTIVE_FIELD.then(ReceptiveField.uniform(2, glare.HALO)),
+    network.RECEPTIVE_FIELD.then(glare.RECEPTIVE_FIELD),
     None,
     20,
     network.BYTES_PER_THREAD,

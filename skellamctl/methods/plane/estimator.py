@@ -46,7 +46,7 @@ class Run:
     @cached_property
     def unchecked(self) -> np.ndarray:
         """The light, as the check takes it."""
-        return self.seen.without_pedestal(glare.bounded(self.image, self.rate))
+        return self.seen.without_pedestal(glare.bounded(self.image, self.rate, Workspace()))
 
     def change(self, refiner: Refiner, workspace: Workspace) -> np.ndarray:
         return refiner.change(self.image, self.rate, self.proposed, workspace)
@@ -99,7 +99,7 @@ class PlaneEstimator:
             ReceptiveField.uniform(2, 2 * counts.HALO),
             self.proposal.receptive_field,
             *(refiner.receptive_field for refiner in self.refiners),
-            ReceptiveField.uniform(2, glare.HALO),
+            glare.RECEPTIVE_FIELD,
             self.check.receptive_field,
             ReceptiveField.uniform(2, side, margin=side),
         )

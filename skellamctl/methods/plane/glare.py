@@ -5,15 +5,18 @@ The bounds leave room for any structure that the dark has of its own.
 
 import numpy as np
 
-from skellamctl.core.haar import local_mean
+from skellamctl.core.haar import local_mean, window_pixels
 from skellamctl.methods.plane.counts import TINY, Counts
+from skellamctl.runtime.tiling import ReceptiveField
+from skellamctl.runtime.workspace import Workspace
 
 _NEAR, _MIDDLE, _FAR = 2, 3, 5  # Levels of `local_mean`: 3, 7 and 31 pixels each way.
-HALO = 2**_MIDDLE + 2**_FAR + 2 * 2**_NEAR
+RECEPTIVE_FIELD = ReceptiveField.uniform(2, 2**_MIDDLE + 2**_FAR + 2 * 2**_NEAR)
+_TILE_PIXELS = 640**2
 _BLACK = 0.02  # Photons, added to means so that an empty one has an inverse.
 _GLARE = 2.0  # Times the dark's level: the mean light nearby from which a moat may form.
 _SHARP = 30.0  # Times a pixel's light: that from which a halo may. No star's wings are so steep.
-_LOWEST, _HIGHEST = 0.8, 1.4  # Of the dark's level.
+_LOWEST, _HIGHEST = 0.8, 1.25  # Of the dark's level.
 _LOWEST_FAR = 0.55  # Further off, where a nebula's troughs must have room.
 _POINT = 4.0  # Times the mean further round it, from which a source keeps its own counts' flux.
 _MANY_PHOTONS = 3.0  # A pixel, close to such a source: 100 in all, which need no prior.
@@ -33,18 +36,39 @@ def _dark_level(image: Counts) -> np.ndarray:
     return level - black / image.usual_exposure()
 
 
-def bounded(image: Counts, rate: np.ndarray) -> np.ndarray:
+def _most(counts: np.ndarray, exposure: np.ndarray | float) -> np.ndarray:
+    """The highest rate that these counts leave likely: by three deviations, and five photons."""
+    counts = np.maximum(counts, 0)
+    return (counts + 3 * np.sqrt(counts) + 5) / (exposure + np.float32(1e-6))
+
+
+def bounded(image: Counts, rate: np.ndarray, workspace: Workspace) -> np.ndarray:
     """`rate`, with no moat or halo beside a source, and with a bright point's own flux."""
+
+    def in_tile(
+        rate: np.ndarray, values: np.ndarray, exposure: np.ndarray | None = None
+    ) -> np.ndarray:
+        return _bounded(Counts(values, exposure), rate)
+
+    given = [array for array in (rate, image.values, image.exposure) if array is not None]
+    return workspace.blockwise(in_tile, given, RECEPTIVE_FIELD, _TILE_PIXELS)
+
+
+def _bounded(image: Counts, rate: np.ndarray) -> np.ndarray:
     dark = np.maximum(_dark_level(image), TINY)
     near, middle, far = (local_mean(rate, levels) for levels in (_NEAR, _MIDDLE, _FAR))
     close = np.maximum(near, middle)
     if not (np.maximum(close, far) > _GLARE * dark).any():
         return rate
     glare, distant = (_ramp(light / (_GLARE * dark)) for light in (close, far))
-    # A pixel's own counts overrule either bound.
+    # The counts overrule either bound, as in a beamstop's shadow.
     exposure, counts = image.full_exposure + np.float32(1e-6), np.maximum(image.values, 0)
     lowest = dark * np.maximum(_LOWEST * glare, _LOWEST_FAR * distant)
-    lowest = np.minimum(lowest, (counts + 3 * np.sqrt(counts) + 5) / exposure)
+    lowest = np.minimum(lowest, _most(counts, exposure))
+    for levels in (1, _NEAR):
+        pixels = np.float32(window_pixels(levels))
+        exposed = 1 if image.exposure is None else local_mean(image.exposure, levels)
+        lowest = np.minimum(lowest, _most(pixels * local_mean(counts, levels), pixels * exposed))
     highest = np.maximum(_HIGHEST * dark, (counts - 2 * np.sqrt(counts) - 1) / exposure)
     rate = np.maximum(rate, lowest)
     sharp = _ramp(np.maximum(close, far / _SHARP**0.5) / (_SHARP * rate + TINY))

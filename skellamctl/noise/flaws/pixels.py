@@ -22,6 +22,8 @@ _SCENE = 0.2  # Correlation of neighbours' departures, from which they are a sce
 _DEAD = 0.5  # A response this far from its neighbours' cannot be corrected.
 _HOPELESS = 10.0  # Times the usual read noise.
 _ONE_SIDED = 2.0  # How much more of a pixel's variance may lie above its median than below.
+_NEIGHBOURS = (-1, 1, 0, 0), (0, 0, -1, 1)
+_TOGETHER = 0.8  # A correlation of their changes that chance seldom gives, even in eight frames.
 
 
 def _shrunk(departure: np.ndarray, error: np.ndarray, standing: np.ndarray) -> np.ndarray:
@@ -81,6 +83,18 @@ def _median_around(values: np.ndarray, places: tuple[np.ndarray, ...]) -> np.nda
     return np.sort(around.reshape(-1, 9))[:, 4]
 
 
+def _moves_with_neighbours(frames: np.ndarray, places: tuple[np.ndarray, ...]) -> np.ndarray:
+    rows, columns = (
+        np.clip(place + np.array(steps)[:, None], 0, extent - 1)
+        for place, steps, extent in zip(places, _NEIGHBOURS, frames.shape[1:], strict=True)
+    )
+    apart = (rows != places[0]) | (columns != places[1])
+    series = frames[:, places[0], places[1]], np.nansum(frames[:, rows, columns] * apart, 1)
+    own, others = (np.diff(each.astype(float), axis=0) for each in series)
+    norms = np.sqrt(np.square(own).sum(0) * np.square(others).sum(0))
+    return (own * others).sum(0) > _TOGETHER * norms
+
+
 def excess_variance(frames: np.ndarray, detector: NoiseModel) -> np.ndarray:
     """What each pixel of a movie has beyond the detector's noise; 0 for most.
 
@@ -98,5 +112,6 @@ def excess_variance(frames: np.ndarray, detector: NoiseModel) -> np.ndarray:
     excess = np.zeros(variance.shape, np.float32)
     # A pixel is weighed by the inverse of this, which the factor makes unbiased.
     likely = variance[places] * freedom / (freedom - 2)
-    excess[places] = np.where(own > limit * usual, likely - line[places], 0)
+    noisy = (own > limit * usual) & ~_moves_with_neighbours(frames, places)
+    excess[places] = np.where(noisy, likely - line[places], 0)
     return excess
