@@ -39,14 +39,15 @@ def _further_passes(binning: int) -> list[tuple[Refiner, float]]:
 
 def _matched(trial: Trial, binnings: list[int]) -> Trial:
     """With the passes that pay. A pass on bins costs less, and so need save less."""
-    saving = 0.0
+    savings = {}
     for refiner in map(matcher, binnings):
-        saving = trial.saving(refiner, changes := trial.changes(refiner))
-        if saving > _LEAST_SAVING / refiner.binning**2:
+        savings[refiner.binning] = trial.saving(refiner, changes := trial.changes(refiner))
+        if savings[refiner.binning] > _LEAST_SAVING / refiner.binning**2:
             trial = trial.changed(refiner, changes)
     # The more of the noise that the estimate still holds, the more is left for them to gain.
     great = max(_GREAT_SAVING * min(trial.misfit(), 1) ** 2, _LEAST_SAVING)
-    return trial.tuned(_further_passes(binnings[-1])) if saving > great else trial
+    best = max(binnings[-2:], key=savings.__getitem__)
+    return trial.tuned(_further_passes(best)) if savings[best] > great else trial
 
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
@@ -56,7 +57,7 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if trial.misfit() > _MISFIT:
         fitted = context.fit_plane(sample, settings)
     else:
-        binnings = stages.binnings(stages.effective_photons(trial.sample), settings)
+        binnings = stages.binnings(trial.photons(), settings)
         trial = trial.like(_matched(trial.excerpts, binnings))
         estimator = trial.estimator(settings, settings.levels)
         fitted = estimator.fitted(estimator.check.levels)
@@ -66,7 +67,7 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
 def _widest_in_plane(settings: Settings) -> ReceptiveField:
     check = Check.strictest(settings.shape, settings.levels)
     chains = (
-        [*map(matcher, own), *(each for last in own[-1:] for each, _ in _further_passes(last))]
+        [*map(matcher, own), *(each for each, _ in _further_passes(max(own[-2:])))]
         for own in stages.every_binnings(settings)
     )
     each = (PlaneEstimator(learned.NETWORK, tuple(c), check, settings.flux_levels) for c in chains)

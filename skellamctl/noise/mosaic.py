@@ -14,6 +14,7 @@ _BESIDE = np.array([-5, -4, -3, 3, 4, 5])  # Frequencies clear of a peak under H
 # A peak's power over that beside it. Noise gives the first once in ten thousand times; the second
 # is that of a pattern a tenth as strong as the noise, in _SIDE x _SIDE pixels.
 _PEAK = 50.0
+_CENTRED = 0.25  # Of a peak's power: its two sides differ so much if it is a sixth of a bin off.
 
 
 def sites(period: int) -> tuple[Window, ...]:
@@ -32,9 +33,9 @@ def find_period(patches: Sequence[np.ndarray]) -> int:
     """That of the mosaic which these planes show, or 0.
 
     A filter array repeats exactly with the pixels, both down and across. So it makes sharp peaks
-    at its harmonics, where stripes and edges make ridges.
+    at its harmonics, where stripes and edges make ridges, and a lattice's peaks lie a little off.
     """
-    contrasts = []
+    contrasts, leans = [], []
     for patch in patches:
         rows, columns = (min(extent // _CYCLE * _CYCLE, _SIDE) for extent in patch.shape)
         part = patch[:rows, :columns].astype(float)
@@ -46,10 +47,18 @@ def find_period(patches: Sequence[np.ndarray]) -> int:
         above = power[(y[:, None] + _BESIDE) % rows][..., x].mean(1)
         beside = power[y][:, (x[:, None] + _BESIDE) % columns].mean(2)
         contrasts.append(power[np.ix_(y, x)] / (np.maximum(above, beside) + 1e-6))
+        ahead, behind = (
+            np.array([np.roll(power, way, axis)[np.ix_(y, x)] for axis in (0, 1)])
+            for way in (1, -1)
+        )
+        leans.append((ahead - behind) / (power[np.ix_(y, x)] + 1e-6))
     if not contrasts:
         return 0
     contrast = np.median(contrasts, 0)
     contrast[0, 0] = 0
     down, across = np.nonzero(contrast > _PEAK)
     period = _CYCLE // math.gcd(_CYCLE, *down, *across)
-    return period if period in PERIODS and down.any() and across.any() else 0
+    if period not in PERIODS or not (down.any() and across.any()):
+        return 0
+    lean = abs(np.median(leans, 0)).max(0)[down, across]
+    return period if np.average(lean, weights=contrast[down, across]) < _CENTRED else 0

@@ -24,7 +24,7 @@ _SAMPLE = sampling.Budget(2**16, 104)  # Gives the variance to 2%, where the sce
 _DARK_SAMPLE = sampling.Budget(2**19, 256)
 _SIGNAL_SAMPLE = sampling.Budget(2**16, 64)
 _PLANE_PIXELS, _PLANE_SIDES, _MOST_PLANES = 2**18, (32, 96), 4096  # For each plane's own level.
-_PAIRS = 4
+_PAIRS, _EVERY_LAG = 4, 6  # Beyond that, lags are tried in doublings.
 _AS_NOISY = math.log(0.8)  # Planes whose difference has less of their noise share it.
 _MOST_CHANNELS = 16  # Along E. More are one spectrometer's, and have one model.
 _BACKGROUND_LEVELS = 3  # Its mean over about a cell stays.
@@ -191,7 +191,7 @@ def _lag(channel: Channel, axis: int, single: NoiseFit) -> tuple[int, Evidence |
     The variance of the difference between planes rises with their distance until their noise is
     independent. If it levels off below one plane's variance, the rest of that is the scene's grain.
     """
-    lag, before, count = 1, None, channel.planes[axis]
+    earlier, lag, before, count = 0, 1, None, channel.planes[axis]
     while lag < count:
         pairs, differing = channel.read_pairs(axis, lag)
         if pairs is None and differing:
@@ -201,10 +201,11 @@ def _lag(channel: Channel, axis: int, single: NoiseFit) -> tuple[int, Evidence |
             ratio, error = fitting.ratio(pairs, single)
             ratio += math.log(differing)
         if before is not None and pairs is not None and ratio + _AS_NOISY < before[0]:
-            return lag // 2 - 1, before[1]
+            return earlier - 1, before[1]
         if ratio + 2 * error > _AS_NOISY:
             return lag - 1, None
-        lag, before = 2 * lag, (ratio, pairs)
+        earlier, before = lag, (ratio, pairs)
+        lag = lag + 1 if lag < _EVERY_LAG else 2 * lag
     return (0, before[1]) if before and count < 3 else (count - 1, None)
 
 

@@ -112,7 +112,10 @@ def with_noisy_pixels(data: Acquisition, detectors: Sequence[NoiseModel]) -> Acq
     time = max(layout.repeat_axes, key=lambda axis: layout.shape[axis], default=None)
     if time is None or layout.shape[time] < pixels.FEWEST_MOVIE_FRAMES or len(layout.plane) < 2:
         return data
-    if math.prod(_frame_shape(layout)) > _LARGEST_FRAME:
+    # Frames of unequal noise would make every pixel of the noisiest seem noisy.
+    if math.prod(_frame_shape(layout)) > _LARGEST_FRAME or any(
+        d.levels is not None for d in detectors
+    ):
         return data
     along = (time, *layout.plane)
     size = [

@@ -65,9 +65,9 @@ class Refiner:
         return np.maximum(pilot + self.share * change, _LEAST_KEPT * proposed.rate)
 
 
-def effective_photons(sample: Sample) -> float:
-    """The brightness where the photons are, sum(f²) / sum(f), less what read noise hides."""
-    squares = photons = pixels = pedestal = 1e-30
+def effective_photons(sample: Sample, pedestal: float = 0.0) -> float:
+    """The brightness where the photons are, sum(f²) / sum(f), less what the pedestal hides."""
+    squares = photons = pixels = 1e-30
     for patch in sample:
         counts = patch.observation.variance
         counts = np.minimum(counts, 2 * np.quantile(counts.ravel()[::3], _BRIGHTEST) + 2)
@@ -81,7 +81,7 @@ def effective_photons(sample: Sample) -> float:
 
 def binnings(photons: float, settings: Settings) -> list[int]:
     """For block matching, from coarse to fine. Bins widen the halo of a large image's tiles."""
-    wanted = (1,) if photons > _DIM else (2, 1) if photons > _DARK else (4, 2)
+    wanted = (1,) if photons > _DIM else (2, 1) if photons > _DARK else (4, 2, 1)
     widest = 1 if settings.is_large else 4 if settings.is_small else 2
     return [binning for binning in wanted if binning <= widest]
 

@@ -13,7 +13,7 @@ from skellamctl.core.risk import PERTURBED_SHARE, WeightSystem
 from skellamctl.methods.interface import Patch, Sample, Settings
 from skellamctl.methods.plane import errors
 from skellamctl.methods.plane.estimator import PlaneEstimator, Run
-from skellamctl.methods.plane.stages import Proposal, Refiner
+from skellamctl.methods.plane.stages import Proposal, Refiner, effective_photons
 from skellamctl.model.image import whole
 from skellamctl.runtime.threads import parallel_map, together
 from skellamctl.runtime.tiling import windows
@@ -25,6 +25,7 @@ _LEAST_SHARE = 0.05  # Less is not worth a stage.
 _PERTURBED_PATCHES = 2
 _USUAL_DIVERGENCE = (0.9, 0.25)  # Over the proposal's own error; and its spread.
 _MOST_OFF = 2.0
+_DARKEST = 0.01  # A quantile.
 _EXCERPT_SIDE, _EXCERPTS = 96, (4, 8)  # The fewest and the most, of one in eight.
 
 
@@ -56,6 +57,11 @@ class Trial:
     def _usual(self) -> float:
         """A typical rate."""
         return float(np.median([np.median(run.rate[::4, ::4]) for run in self.runs]))
+
+    def photons(self) -> float:
+        """Above the darkest light, which one image hardly tells from read noise."""
+        darkest = min(np.quantile(run.rate[::4, ::4], _DARKEST) for run in self.runs)
+        return effective_photons(self.sample, float(darkest))
 
     def _scaled(self, run: Run, squares: np.ndarray | None) -> np.ndarray:
         """Squared rates in units of the noise, so that a few bright places do not decide."""

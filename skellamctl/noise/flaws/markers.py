@@ -175,7 +175,7 @@ def _pilatus(patches: Sequence[np.ndarray], values: np.ndarray) -> list[float]:
     So they are if they come, one by one, about as often as photon noise would bring them there.
     """
     found = [value for value in _PILATUS if (values == value).any()]
-    seen = expected = 0.0
+    seen = expected = in_runs = pixels = 0.0
     for patch in patches:
         solid = np.zeros(patch.shape, bool)
         for axis in (axis for axis, extent in enumerate(patch.shape) if extent >= _RUN):
@@ -184,8 +184,10 @@ def _pilatus(patches: Sequence[np.ndarray], values: np.ndarray) -> list[float]:
             )
         photons = local_mean(np.nan_to_num(patch - found[0]).astype(np.float32), 2)[~solid]
         seen += np.count_nonzero(patch[~solid] < 0)
+        in_runs, pixels = in_runs + np.count_nonzero(solid), pixels + photons.size
         expected += float(np.exp(-photons).sum())
-    return [] if expected / 10 < seen < 10 * expected else found
+    has_gap = in_runs and seen < _RARE_CHANGES * pixels  # Chance makes no whole rows of them.
+    return [] if expected / 10 < seen < 10 * expected and not has_gap else found
 
 
 def _zeros(patches: Sequence[np.ndarray]) -> tuple[bool, bool]:

@@ -215,7 +215,8 @@ def _poor_fit(cause: str, advice: str = "give --gain and --offset, or --calibrat
 
 
 def _correlated(evidence: Evidence) -> float:
-    return float(ramp(evidence.odds, -1, 1))
+    """It takes more than even odds: a scene that is taken for such noise is erased."""
+    return float(ramp(evidence.odds, 0.5, 3))
 
 
 def fit(evidence: Evidence, knowns: Knowns) -> NoiseFit:
@@ -248,7 +249,7 @@ def fit(evidence: Evidence, knowns: Knowns) -> NoiseFit:
     # Taking the scene for noise does more harm than leaving noise, so uncertainty lowers it.
     error, discount = (
         readings.common_error,
-        np.minimum(2 * np.square(readings.shared), readings.shared),
+        2 * np.square(readings.shared),
     )
     lowered = replace(readings, log_variance=readings.log_variance - discount)
     line, found = _free_fit(lowered, bounds, evidence, knowns)
