@@ -108,7 +108,7 @@ class Acquisition:
     level: Overlay | None = None
     read_variance: Overlay | None = None  # In squared pixel units.
     defects: Overlay | None = None  # True where the calibration found a pixel bad.
-    clipped: Overlay | None = None  # What a value of 0 stands for, where noise was cut off there.
+    clipped: Overlay | None = None  # What the lowest value stands for, if noise was cut off there.
     row_offsets: Overlay | None = None
     column_offsets: Overlay | None = None
     flaws: Flaws = field(default_factory=Flaws, kw_only=True)
@@ -157,7 +157,7 @@ class Acquisition:
 
     def _corrected(self, values: np.ndarray, window: Window) -> np.ndarray:
         if self.clipped is not None:
-            values = np.where(values == 0, self.clipped.read(window), values)
+            values = np.where(values == self.flaws.markers.black, self.clipped.read(window), values)
         for known in filter(None, (self.dark, self.pattern)):
             values = np.subtract(values, known.read(window), dtype=float)
         if self.response is not None and self.level is not None:

@@ -115,15 +115,16 @@ def _spike_hint(data: Acquisition, detectors: Sequence[NoiseModel]) -> list[str]
     ]
 
 
-def _with_zeros_unclipped(data: Acquisition) -> Acquisition:
-    """With what the zeros stand for, in each channel whose read noise was cut off there."""
+def _unclipped(data: Acquisition, black: float) -> Acquisition:
+    """With what `black` stands for, in each channel whose read noise was cut off there."""
     layout = data.layout
     if layout.channel_count > _MOST_COLOURS or layout.alpha:
         return data
     shape = [n if axis in layout.channel_axes else 1 for axis, n in enumerate(layout.shape)]
     channels = (Channel(data, region) for region in layout.regions(layout.channel_axes))
-    below = np.array([value_of_zeros(c.sample) for c in channels], np.float32).reshape(shape)
-    return replace(data, clipped=Overlay(below, tuple(range(below.ndim)))) if below.any() else data
+    below = np.reshape([value_of_zeros([p - black for p in c.sample]) for c in channels], shape)
+    stands_for = Overlay((black + below).astype(np.float32), tuple(range(below.ndim)))
+    return replace(data, clipped=stands_for) if below.any() else data
 
 
 def _period(data: Acquisition, config: Config) -> int:
@@ -221,8 +222,8 @@ def inspect(
     data = replace(data, flaws=replace(data.flaws, mosaic=period))
     if config.destripe:
         data = striping.destriped(data)
-    if data.flaws.markers.ends_at_zero and not defined and stated.read_noise != 0:
-        data = _with_zeros_unclipped(data)
+    if (black := data.flaws.markers.black) is not None and not defined and stated.read_noise != 0:
+        data = _unclipped(data, black)
 
     data, fits = _measured(data, config, stated) if known is None else (data, known)
 
@@ -232,8 +233,8 @@ def inspect(
     notes += [*flagged, *_marker_notes(data.flaws)]
     if data.clipped is not None:
         notes.append(
-            "clipped at zero: the noise is cut off there, so the dark is corrected downwards; "
-            "if zero means no photons, give --read-noise 0"
+            f"clipped at {black or 'zero'}: the noise is cut off there, so the dark is corrected "
+            "downwards; if that means no photons, give --read-noise 0"
         )
     if not counting and all(fit.holds for fit in fits):
         notes += _hints(data, config, models)

@@ -185,6 +185,15 @@ class Channel:
         )
 
 
+def _of_pairs(single: NoiseFit, planes: tuple[int, ...], axis: int, lag: int) -> NoiseFit:
+    """With each plane's level as the mean of its own and that `lag` further on."""
+    if (levels := single.model.levels) is None:
+        return single
+    further = np.roll(levels.reshape(planes), -lag, axis).ravel()
+    both = np.logaddexp(levels, further) - math.log(2)
+    return replace(single, model=replace(single.model, levels=both))
+
+
 def _lag(channel: Channel, axis: int, single: NoiseFit) -> tuple[int, Evidence | None]:
     """How far along `axis` the noise is shared; and better evidence of it, if that shows any.
 
@@ -198,11 +207,11 @@ def _lag(channel: Channel, axis: int, single: NoiseFit) -> tuple[int, Evidence |
             return 0, None
         ratio, error = -math.inf, 0.0
         if pairs is not None:
-            ratio, error = fitting.ratio(pairs, single)
+            ratio, error = fitting.ratio(pairs, _of_pairs(single, channel.planes, axis, lag))
             ratio += math.log(differing)
         if before is not None and pairs is not None and ratio + _AS_NOISY < before[0]:
             return earlier - 1, before[1]
-        if ratio + 2 * error > _AS_NOISY:
+        if (ratio + 2 * error > _AS_NOISY) if lag == 1 else (ratio > _AS_NOISY / 2):
             return lag - 1, None
         earlier, before = lag, (ratio, pairs)
         lag = lag + 1 if lag < _EVERY_LAG else 2 * lag
@@ -232,7 +241,7 @@ def measure(
     lags = [0] * len(layout.shape)
     for axis in (axis for axis, count in enumerate(channel.planes) if count > 1):
         lags[axis], pairs = _lag(channel, axis, found)
-        if pairs is not None:
+        if pairs is not None and found.model.levels is None:  # A few pairs show few levels.
             found = fitting.fit(replace(pairs, tail=evidence.tail), knowns)
     model = found.model
     grid = [FIELD_KNOTS if axis in layout.plane else 1 for axis in range(len(layout.shape))]

@@ -15,6 +15,7 @@ Movie = Sequence[np.ndarray] | np.ndarray  # A rate for each frame.
 _CELL = 8
 _REGION = 1.2  # Cells: the deviation of the Gaussian window in which risks are compared.
 _LEEWAY = 0.15  # By how much a region's shares are expected to differ from the whole plane's.
+_SOURCE = 30.0  # Times the usual noise: a brighter cell must not decide for the whole plane.
 _STEADYING = 0.5  # The same for the whole plane's, from taking the first estimate alone.
 
 
@@ -66,8 +67,9 @@ def mixed(
     del disturbed
     # A pixel's variance, doubled for the scatter of the perturbation, says how sure the sums are.
     noise = 2 * motion.noise_spread(seen.correlation) * np.maximum(noise, 0) + 1e-12
-    whole = gram.sum((2, 3), keepdims=True), slope.sum((1, 2), keepdims=True)
-    usual = _shares(*whole, np.zeros((len(slope), 1, 1)), noise.sum() / _STEADYING**2)
+    weight = 1 / (1 + np.minimum(noise / (_SOURCE * np.median(noise)), 1e4) ** 2)
+    whole = (weight * gram).sum((2, 3), keepdims=True), (weight * slope).sum((1, 2), keepdims=True)
+    usual = _shares(*whole, np.zeros((len(slope), 1, 1)), (weight * noise).sum() / _STEADYING**2)
     gram, slope, noise = (
         4 * np.pi * _REGION**2 * ndimage.gaussian_filter(a, _REGION, axes=(-2, -1))
         for a in (gram, slope, noise * noise.size / (4 * np.pi * _REGION**2))

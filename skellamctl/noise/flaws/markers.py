@@ -51,7 +51,7 @@ class Markers:
     zero_regions: bool = False  # Zero lies among the data's values, so only regions of it are fill.
     ceiling: float = math.inf  # Where the detector saturates.
     saturated: float = 0.0  # The share of pixels that reach it.
-    ends_at_zero: bool = False  # No value is lower, and that is no fill.
+    black: float | None = None  # The lowest value, if many pixels have it and it is no fill.
     floor: float = -math.inf  # As `stray`, but from the noise model.
     lowest: float = math.inf  # Of the values that were looked at, markers aside.
 
@@ -263,6 +263,7 @@ def find_markers(patches: Sequence[np.ndarray]) -> Markers:
             )
     rest = values[values > max(low)] if low else values
     stray = _strays(patches, rest)
-    ends_at_zero = lowest == 0 and not low and stray < 0
-    markers = Markers((*low, *high), stray, rim, False, *_saturation(values), ends_at_zero)
+    piled = np.count_nonzero(values == lowest) > _DARKEST / 2 * len(values)
+    black = lowest if piled and not low and stray < lowest else None
+    markers = Markers((*low, *high), stray, rim, False, *_saturation(values), black)
     return replace(markers, lowest=float(rest[rest > stray].min() if len(rest) else math.inf))

@@ -231,7 +231,9 @@ def fit(evidence: Evidence, knowns: Knowns) -> NoiseFit:
     against_white += 4 * math.log(max(evidence.white.common_error / _USUAL_ERROR, 1))
     free = min(_misfit(fit_line(readings, bounds, evidence.gain), readings)[0], _OCCAM / 2)
     for model in [knowns.stated] if knowns.stated else knowns.exact:
-        if _misfit(_line_of(model), evidence.white)[0] + against_white < free + _OCCAM:
+        # A detector with an offset would not also go down to just that line's zero.
+        prior = _OCCAM * (1 + (model.offset == 0 and knowns.darkest < model.gain) / 2)
+        if _misfit(_line_of(model), evidence.white)[0] + against_white < free + prior:
             tail = evidence.tail if model.source != "counts" else 0.0
             return NoiseFit(replace(model, tail=tail), _points(_line_of(model), evidence.white))
     if knowns.stated:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skellamctl.core.correlation import BANDS, band_shares
+from skellamctl.core.correlation import BANDS, SHARES, band_shares
 from skellamctl.core.cosines import block_cosines
 
 CELL = 8  # Pixels to the side of a cell, for each of which the network gives a variance.
@@ -23,14 +23,11 @@ class Statistics(NamedTuple):
     cells: np.ndarray  # (N, CELL_FEATURES, rows / CELL, columns / CELL)
     patch: np.ndarray  # (N, PATCH_FEATURES)
     mean: np.ndarray  # Of each cell's values.
-    power: np.ndarray  # Of each cell's finest detail, plus `floor`.
+    power: np.ndarray  # Of each cell's finest detail, plus a little.
     third: np.ndarray  # Each cell's third central moment.
     present: np.ndarray  # The share of each cell's pixels that have a value.
     typical: np.ndarray  # (N, 1, 1): the geometric mean of the powers; 0 for a constant patch.
-
-    @property
-    def floor(self) -> np.ndarray:
-        return _FLOOR * self.typical
+    floor: np.ndarray  # (N, 1, 1): what is added to a variance, so that zero has a logarithm.
 
 
 def cell_means(images: np.ndarray) -> np.ndarray:
@@ -141,6 +138,9 @@ def describe(values: np.ndarray, step: float, change: np.ndarray | None = None) 
     cosines = np.log(_cosine_powers(within) + 0.003) / 2
     facts = np.tile([change is not None, np.log(present[0].size / 256) / 2], (len(values), 1))
     bands = _band_powers(_compressed((detail - coarse) * scale / 8) * 8) / 2
+    # A lattice's power is all in a few frequencies, and a floor by that would hide its noise.
+    broad = np.exp(2 * bands[:, BANDS**2 :]) @ SHARES.ravel()
+    typical = typical * unit**2 * noisy.any((1, 2), keepdims=True)
     return Statistics(
         np.stack([_compressed(fine), _compressed(2 * middle), weight - 1], 1),
         np.concatenate([np.stack(features, 1), cosines], 1, dtype=np.float32),
@@ -149,5 +149,6 @@ def describe(values: np.ndarray, step: float, change: np.ndarray | None = None) 
         power * unit**2,
         cubes * (size * unit) ** 3 / np.maximum(present, 1e-9),
         present,
-        typical * unit**2 * noisy.any((1, 2), keepdims=True),
+        typical,
+        _FLOOR * typical * np.minimum(broad, 1)[:, None, None],
     )
