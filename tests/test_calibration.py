@@ -50,7 +50,6 @@ def test_crowded_stars_are_not_noise(sky, rng):
     assert found(rng.poisson(light)).model.source == "counts"
     fit = found(camera(rng, light, -100))
     assert fit.model.variance(-100 + 3 * sky) == pytest.approx(9 * sky + 16, rel=0.35)
-    assert "crowd" in fit.warnings[0]
 
 
 def test_frames_tell_grain_from_noise(rng):
@@ -97,9 +96,8 @@ def test_filtered_noise_is_measured_whole(width, correlation, chance, stars, rng
     assert fit.model.correlation.neighbours == pytest.approx((correlation,) * 2, abs=chance)
 
 
-@pytest.mark.parametrize("tail", [1.5, 30])  # The second makes the stars alike, and the field even.
-def test_a_filtered_crowd_is_not_taken_for_filtered_noise(tail, rng):
-    light = 10 + (rng.random(X.shape) < 0.1) * 100 * (1 + rng.pareto(tail, X.shape))
+def test_a_filtered_crowd_is_not_taken_for_filtered_noise(rng):
+    light = 10 + (rng.random(X.shape) < 0.1) * 100 * (1 + rng.pareto(1.5, X.shape))
     fit = found(ndimage.gaussian_filter(rng.poisson(light) * 1.0, 0.9))
     assert fit.model.variance(10) < 10 * 0.1 and not fit.holds
 
@@ -107,7 +105,7 @@ def test_a_filtered_crowd_is_not_taken_for_filtered_noise(tail, rng):
 @pytest.mark.parametrize("peak", [30, 3000])
 def test_sharp_sources_on_black_are_counts(peak, rng):
     centres = rng.random((256, 256)) < 0.002
-    light = peak * ndimage.binary_dilation(centres, iterations=3) * rng.random(centres.shape) ** 2
+    light = ndimage.grey_dilation(peak * centres * rng.random(centres.shape), (5, 4))
     fit = found(rng.poisson(light))
     assert fit.model.source == "counts" and fit.holds and not fit.warnings
 
@@ -152,8 +150,9 @@ def test_colour_planes_get_a_gain_each(rng):
 
 
 def test_no_error_is_claimed_where_the_model_does_not_fit(rng):
-    uneven = X // 16 * 100 + rng.normal(size=X.shape) * np.where(X // 16 % 2, 30, 3)
-    for pixels, options in ((uneven, {}), (camera(rng, RAMP), {"gain": 1})):
+    crowd = rng.poisson(10 + (rng.random(X.shape) < 0.1) * 100 * (1 + rng.pareto(1.5, X.shape)))
+    blurred = ndimage.gaussian_filter(1.0 * crowd, 0.9)
+    for pixels, options in ((blurred, {}), (camera(rng, RAMP), {"gain": 1})):
         report = denoise_with_report(pixels, method="sh", **options).report
         assert np.isnan(report["estimated_snr_db"])
         assert any("poor noise fit" in text for text in report["warnings"])

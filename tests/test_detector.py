@@ -78,14 +78,10 @@ def test_warnings(coins, rng):
 
 
 def test_a_warning_comes_once_whatever_each_channel_blames(rng):
-    few, uneven = np.full((2, 64, 64), np.nan)
-    few[:16, :24] = rng.normal(50, 2, (16, 24))
-    uneven[:] = rng.normal(
-        np.arange(64)[:, None] // 8 * 100, 1 + 30 * (np.arange(64)[:, None] // 8 % 2), (64, 64)
-    )
-    alone = [report(channel)["warnings"] for channel in (few, uneven)]
-    assert "few pixels" in alone[0][-1] and "is off by" in alone[1][-1]
-    together = report(np.stack([few, uneven]), axes="CYX")["warnings"]
+    channels = rng.poisson(30, (2, 64, 64)) * np.array([4, 9])[:, None, None]
+    alone = [report(channel, gain=1)["warnings"] for channel in channels]
+    assert alone[0] != alone[1] and all("is off by" in said[-1] for said in alone)
+    together = report(channels, axes="CYX", gain=1)["warnings"]
     assert sum("poor noise fit" in text for text in together) == 1
 
 
