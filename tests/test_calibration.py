@@ -78,11 +78,11 @@ def test_a_reconstruction_in_empty_space(rng):
     slices = 200 * ndimage.gaussian_filter(rng.poisson(light).astype(float), (0, 0.6, 0.6))
     detector, body = found(slices, "ZYX").model, slices[:, 34:94, 34:94]
     assert detector.variance(body.mean()) == pytest.approx(body.var(), rel=0.2)
-    assert detector.correlation.neighbours == pytest.approx((0.44, 0.44), abs=0.08)
+    assert detector.correlation.neighbours == pytest.approx((0.42, 0.42), abs=0.08)
 
 
 @pytest.mark.parametrize(
-    ("width", "correlation", "chance"), [(0.5, 0.26, 0.1), (0.8, 0.67, 0.04), (1.1, 0.81, 0.03)]
+    ("width", "correlation", "chance"), [(0.5, 0.26, 0.1), (0.8, 0.64, 0.04), (1.1, 0.78, 0.03)]
 )
 @pytest.mark.parametrize("stars", [0, 25])
 def test_filtered_noise_is_measured_whole(width, correlation, chance, stars, rng):

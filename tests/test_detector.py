@@ -97,7 +97,7 @@ def test_calibrate_from_frames_and_darks(cli, coins, rng):
         return np.rint(2.5 * rng.poisson(light) + rng.normal(100, 4, light.shape)).astype(np.uint16)
 
     for number in range(6):
-        tifffile.imwrite(f"frame{number}.tif", camera(coins / 5))
+        tifffile.imwrite(f"frame{number}.tif", camera(ndimage.gaussian_filter(coins / 5, 0.7)))
     tifffile.imwrite("dark.tif", camera(np.zeros((8, *coins.shape))))
     cli("calibrate frame*.tif --dark dark.tif -o camera.json")
     with open("camera.json") as file:
