@@ -118,6 +118,7 @@ def test_units_flips_and_one_pixel_do_not_matter(seed):
         denoise(pixels + 0.5) - 0.5,
         denoise(pixels.astype(np.float32)),
         denoise(changed),
+        denoise(pixels[::-1])[::-1],
     ]
     first, *others = (decibels(result[rest], frame.mean[rest]) for result in results)
     np.testing.assert_allclose(others, first, atol=0.1)

@@ -12,6 +12,7 @@ from operator import add
 import numpy as np
 from scipy import ndimage
 
+from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import PERTURBED_SHARE, WeightSystem, image_risk, perturbation
 from skellamctl.methods.interface import (
     Estimate,
@@ -22,7 +23,6 @@ from skellamctl.methods.interface import (
     Sample,
     Settings,
 )
-from skellamctl.methods.plane.trial import risk_weights
 from skellamctl.methods.time import blocks, change, movies, survey
 from skellamctl.methods.time.photons import Photons
 from skellamctl.noise.observation import Observation
@@ -107,7 +107,9 @@ class _Trial:
         removed = perturbation(
             seen.variance, seen.correlation, seed=4, read_variance=patch.read_variance
         )
-        return cls(seen, removed, risk_weights(Patch(seen, patch.weight)))
+        # In units of the noise where it is bright, or a few stars would decide for their sky.
+        level = local_mean(np.maximum(seen.variance, 0), 2)
+        return cls(seen, removed, patch.weight / np.maximum(level / (2 * np.median(level) + 1), 1))
 
     @property
     def pair(self) -> tuple[Observation, Observation]:

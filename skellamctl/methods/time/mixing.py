@@ -15,7 +15,6 @@ Movie = Sequence[np.ndarray] | np.ndarray  # A rate for each frame.
 _CELL = 8
 _REGION = 1.2  # Cells: the deviation of the Gaussian window in which risks are compared.
 _LEEWAY = 0.15  # By how much a region's shares are expected to differ from the whole plane's.
-_SOURCE = 30.0  # Times the usual noise: a brighter cell must not decide for the whole plane.
 _STEADYING = 0.5  # The same for the whole plane's, from taking the first estimate alone.
 
 
@@ -67,7 +66,7 @@ def mixed(
     del disturbed
     # A pixel's variance, doubled for the scatter of the perturbation, says how sure the sums are.
     noise = 2 * motion.noise_spread(seen.correlation) * np.maximum(noise, 0) + 1e-12
-    weight = 1 / (1 + np.minimum(noise / (_SOURCE * np.median(noise)), 1e4) ** 2)
+    weight = 1 / np.maximum(noise / np.median(noise), 1)  # Or a star would decide for its sky.
     whole = (weight * gram).sum((2, 3), keepdims=True), (weight * slope).sum((1, 2), keepdims=True)
     usual = _shares(*whole, np.zeros((len(slope), 1, 1)), (weight * noise).sum() / _STEADYING**2)
     gram, slope, noise = (

@@ -61,10 +61,6 @@ def _as_events(footage: tree.Footage, frames: tree.Level) -> np.ndarray | None:
     ):
         return None
     registered = Registered.of(footage, frames.displacements)
-    if max(registered.gains) > _JUMP * min(
-        registered.gains
-    ):  # Its mean is like none of its frames.
-        return None
     if not registered.has_events or tree.moves_slowly(footage, frames):
         return None
     darkest = -np.float32(np.mean(footage.seen.pedestal))

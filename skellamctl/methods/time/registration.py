@@ -14,6 +14,7 @@ from skellamctl.runtime.threads import parallel_map
 
 _DIM = 0.05  # Photons added to each variance, lest a lone one in the black pass for an event.
 _DEEPEST_DIP = 0.5  # Of the mean image.
+_WIDEST_GAINS = 4.0  # Brightest frame over dimmest. Beyond that, the mean is like none of them.
 _CELL_HALVINGS, _REWEIGHTINGS = 3, 4
 
 
@@ -100,7 +101,8 @@ class Registered:
 
     @property
     def has_events(self) -> bool:
-        return events.any_in(self.departures, self.footage.seen.correlation)
+        alike = max(self.gains) < _WIDEST_GAINS * min(self.gains)
+        return alike and events.any_in(self.departures, self.footage.seen.correlation)
 
     def rate(self, otherwise: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """Each frame in its own geometry; `otherwise` where the middle frame does not see it."""
