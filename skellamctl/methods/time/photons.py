@@ -12,6 +12,8 @@ from skellamctl.runtime.jit import kernel
 TINY = np.float32(1e-12)
 _LEAST_EXPOSURE = 1e-4  # Of a sum. Photons that are trusted less must not be scaled up to count.
 _BARELY_SEEN = 0.05  # Frames of exposure.
+_DARK = 2.0  # Times the median rate.
+_SURE, _SLIGHT = 4.0, 0.2  # A gain of the dark's own differs by so many deviations, and this share.
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,25 @@ class Photons:
         expected = float((self.exposure * rate).sum(dtype=float))
         # One photon more in each keeps the ratio of next to nothing near 1.
         return (max(float(self.light.sum(dtype=float)), 0) + 1) / (max(expected, 0) + 1)
+
+    def gains_over(self, rate: np.ndarray, spread: float) -> np.ndarray | float:
+        """`gain_over`; but the dark has its own if it proves one, as when only the stars brighten.
+
+        `spread` is how much more a sum of pixels varies than it would if they were independent.
+        """
+        gain, level = self.gain_over(rate), _DARK * float(np.median(rate[:, ::5, ::5]))
+        dark = np.float32(1) * (rate < level)
+        found, _, pedestal = (self.layers.reshape(3, -1) @ dark.ravel()).tolist()
+        expected = float(np.vdot(self.exposure, rate * dark))
+        variance = spread * (max(found, gain * expected, 0) + pedestal + 1)
+        off = abs(found - gain * expected)
+        if min(found, expected) <= 0 or off < max(_SURE * variance**0.5, _SLIGHT * found):
+            return gain
+        own = np.minimum(rate, level) * np.float32(found / expected)
+        bright = np.maximum(rate - level, 0)
+        left = (self.light - self.exposure * own).sum(dtype=float)
+        own += bright * np.float32(max(left, 0) / ((self.exposure * bright).sum(dtype=float) + 1))
+        return np.divide(own, rate, out=np.ones_like(rate), where=rate != 0)
 
     def observation(self, shape: tuple[int, ...], like: Observation) -> tuple[Observation, float]:
         """For an estimator, whose rate is then that of so many frames of `like`."""

@@ -189,7 +189,7 @@ def _handed_down(
         share = np.minimum(weights / _ORPHANED, 1)
         orphaned[n] = float(np.mean(photons.seen * (1 - share)))
         total *= share / (weights + TINY)
-        total *= Photons(photons.layers * share).gain_over(total / (share + TINY))
+        total *= Photons(photons.layers * share).gains_over(total / (share + TINY), spread)
         return total + (1 - share) * own
 
     def misfit(n: int) -> np.ndarray:
