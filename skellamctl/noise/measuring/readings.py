@@ -101,6 +101,9 @@ class Evidence:
             + correlated * vars(self.correlated)[name]
             for name in ("log_variance", "error", "shared")
         }
+        # Not knowing which holds is an error of its own.
+        apart = self.correlated.log_variance - self.white.log_variance
+        mixed["shared"] = np.hypot(mixed["shared"], (correlated * (1 - correlated)) ** 0.5 * apart)
         return replace(self.white, **mixed)
 
     def with_more(self, other: "Evidence") -> "Evidence":
