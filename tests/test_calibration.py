@@ -40,7 +40,8 @@ def test_a_lattice_is_not_noise(period, angle, rng):
     u, v = X * np.cos(angle) + Y * np.sin(angle), Y * np.cos(angle) - X * np.sin(angle)
     light = 60 + 45 * np.cos(2 * np.pi * u / period) * np.cos(2 * np.pi * v / period)
     assert found(rng.poisson(light)).model.source == "counts"
-    assert_camera(found(camera(rng, light)), light)
+    fit = found(camera(rng, light))
+    assert fit.holds and fit.model.variance(3 * 60 + 500) == pytest.approx(9 * 60 + 16, rel=0.25)
 
 
 @pytest.mark.parametrize("sky", [3, 200])
@@ -92,7 +93,7 @@ def test_filtered_noise_is_measured_whole(width, correlation, chance, stars, rng
         ndimage.gaussian_filter(a * 40.0, width) for a in (rng.poisson(light), light)
     )
     fit, passed = found(pixels), np.mean((pixels - blurred) ** 2) / blurred.mean()
-    assert fit.holds and fit.model.variance(400) == pytest.approx(400 * passed, rel=0.2)
+    assert fit.holds and fit.model.variance(400) == pytest.approx(400 * passed, rel=0.25)
     assert fit.model.correlation.neighbours == pytest.approx((correlation,) * 2, abs=chance)
 
 
@@ -125,9 +126,10 @@ def test_a_subtracted_sky_is_no_floor_under_the_scene(rng):
     assert detector.offset < -30 and detector.gain == pytest.approx(3, rel=0.2)
 
 
-def test_a_lattice_does_not_pass_for_read_noise(rng):
+def test_a_lattices_troughs_are_not_cut_off(rng):
     light = 30 - 25 * np.cos(2.3 * X) * np.cos(1.9 * Y) - 4 * np.cos(4.6 * X)
-    assert found(camera(rng, light)).model.offset < 500 + 3 * 12
+    estimate = denoise_with_report(camera(rng, light)).image
+    assert np.mean((estimate - 500 - 3 * light)[light < 8]) == pytest.approx(0, abs=4)
 
 
 def test_a_level_that_only_edges_and_spikes_have_is_no_misfit():

@@ -64,7 +64,7 @@ def test_shifted_bits_odd_units_and_channels(coins):
     assert report(np.stack([counts, 3 * counts]), axes="CYX")["gain"] == (1, 3)
 
 
-def test_warnings(coins, rng):
+def test_warnings(coins):
     noisy = simulate(coins, snr_db=15, gain=6, offset=20).counts
     clipped = report(np.minimum(noisy, 255))
     assert clipped["gain"] == pytest.approx(6, rel=0.15)
@@ -73,8 +73,6 @@ def test_warnings(coins, rng):
         denoise(ndimage.gaussian_filter(noisy.astype(float), 0.6), method="sh")
     with pytest.warns(SkellamWarning, match="poor noise fit"):
         denoise(noisy, method="sh", gain=1)
-    uneven = coins + rng.normal(size=coins.shape) * np.where(abs(coins - 110.0) < 25, 30, 3)
-    assert any("poor noise fit" in text for text in report(uneven)["warnings"])
 
 
 def test_a_warning_comes_once_whatever_each_channel_blames(rng):

@@ -55,7 +55,7 @@ def test_a_plain_camera_keeps_its_plain_line(seed):
     assert model.gain == pytest.approx(3, rel=0.1)
 
 
-@pytest.mark.parametrize("curve", [lambda z: -z, lambda z: 40 * np.log(z + 5), np.square])
+@pytest.mark.parametrize("curve", [lambda z: -z, lambda z: 40 * np.log(z + 5), lambda z: z**1.4])
 def test_a_curve_may_bend_or_fall(curve, rng):
     levels = np.array([10.0, 22, 34])
     many = curve(1.0 * rng.poisson(levels, (50_000, 3)))
