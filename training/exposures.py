@@ -124,7 +124,8 @@ def expose(rng: Generator, light: np.ndarray, plain: bool = False) -> Exposure:
         read = log_uniform(rng, 0.01, 20) if rng.random() < 0.6 else 0.0
         read = read or (typical + 0.1) * log_uniform(rng, 0.03, 10)
         read = log_uniform(rng, 0.001, 0.2) if multiplied else read
-        own = read * np.where(rng.random(light.shape) < 0.04 * (rng.random() < 0.1), 12, 1)
+        noisy = rng.random(light.shape) < log_uniform(rng, 0.005, 0.08) * (rng.random() < 0.2)
+        own = read * np.where(noisy, rng.uniform(2, rng.uniform(4, 12), light.shape) ** 2, 1)
         reading = noise.with_read_noise(rng, reading, own, in_rows=not plain)
         reading = reading._replace(variance=reading.variance - own + read)
     values, mean, variance = reading.values / flat, reading.mean / flat, reading.variance / flat**2

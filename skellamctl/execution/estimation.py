@@ -108,7 +108,7 @@ class Estimation:
     def estimate_risk(self, result: np.ndarray | None = None, maps: bool = False) -> ErrorEstimate:
         """Estimate the error. `result` is what `store` wrote, if it is at hand."""
         if self.region is None and self.totals and self.totals.errors:
-            self.error = self.totals.errors.estimate()
+            self.error = self.totals.errors.estimate(self.plan)
             return self.error
         workspace = Workspace(checkpoint=partial(self.advance, 0))
         result = result if self.region is None else None

@@ -26,6 +26,7 @@ _MAP_DRAWS = 3
 _LEAST_LEVEL = 0.05  # Photons: keeps the share of noise that passes finite in the black.
 _OWN_SHARE = 0.7  # Of its unsmoothed share, so that a lone point keeps its own noise.
 _UNEXPOSED = np.float32(1e-12)
+_FITTED_ERROR = 0.02  # Of a measured variance. The unbiased sum is off by that share of the noise.
 _MOST_CHANNELS = 16  # Of more, an even choice is looked at.
 
 
@@ -84,9 +85,11 @@ class ErrorSums:
     def __add__(self, other: "ErrorSums") -> "ErrorSums":
         return ErrorSums(*map(add, vars(self).values(), vars(other).values()))
 
-    def estimate(self) -> ErrorEstimate:
-        stated = self.risk.predicted
-        error = replace(self.risk, predicted=max(stated - self.margin, stated / 3)).error
+    def estimate(self, plan: Plan) -> ErrorEstimate:
+        risk, stated = self.risk, self.risk.predicted
+        if stated and any(model.source == "fit" for model in plan.models):
+            risk = replace(risk, scatter=risk.scatter + (_FITTED_ERROR * self.noise) ** 2)
+        error = replace(risk, predicted=max(stated - self.margin, stated / 3)).error
         # sum(f²) = sum(2 f g - g²) + sum((g - f)²).
         return ErrorEstimate(self.explained + error, error, self.noise, self.scatter, stated)
 
@@ -156,4 +159,4 @@ def estimate_error(
         for region in regions[:: -(-len(regions) // _MOST_CHANNELS)]
         for pair in sampling.choose(data, region, plan.along, plan.budget)
     ]
-    return sum(parallel_map(lambda pair: sums_in(*pair), chosen), ErrorSums()).estimate()
+    return sum(parallel_map(lambda pair: sums_in(*pair), chosen), ErrorSums()).estimate(plan)
