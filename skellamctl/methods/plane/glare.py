@@ -11,7 +11,7 @@ from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _NEAR, _MIDDLE, _FAR = 2, 3, 5  # Levels of `local_mean`: 3, 7 and 31 pixels each way.
-RECEPTIVE_FIELD = ReceptiveField.uniform(2, 2**_MIDDLE + 2**_FAR + 2 * 2**_NEAR)
+RECEPTIVE_FIELD = ReceptiveField.uniform(2, 2**_MIDDLE + 2 * 2**_FAR + 2 * 2**_NEAR)
 _TILE_PIXELS = 640**2
 _BLACK = 0.02  # Photons, added to means so that an empty one has an inverse.
 _GLARE = 2.0  # Times the dark's level: the mean light nearby from which a moat may form.
@@ -65,10 +65,9 @@ def _bounded(image: Counts, rate: np.ndarray) -> np.ndarray:
     exposure, counts = image.full_exposure + np.float32(1e-6), np.maximum(image.values, 0)
     lowest = dark * np.maximum(_LOWEST * glare, _LOWEST_FAR * distant)
     lowest = np.minimum(lowest, _most(counts, exposure))
-    for levels in (1, _NEAR):
-        pixels = np.float32(window_pixels(levels))
-        exposed = 1 if image.exposure is None else local_mean(image.exposure, levels)
-        lowest = np.minimum(lowest, _most(pixels * local_mean(counts, levels), pixels * exposed))
+    if (low := local_mean(rate, 1) < lowest / 2).any():  # A moat is thinner than that.
+        sums = (window_pixels(_FAR) * local_mean(low * own, _FAR) for own in (counts, exposure))
+        lowest = np.minimum(lowest, _most(*sums))
     highest = np.maximum(_HIGHEST * dark, (counts - 2 * np.sqrt(counts) - 1) / exposure)
     rate = np.maximum(rate, lowest)
     sharp = _ramp(np.maximum(close, far / _SHARP**0.5) / (_SHARP * rate + TINY))
