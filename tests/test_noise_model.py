@@ -12,6 +12,7 @@ from skellamctl.execution.input.acquisition import Acquisition
 from skellamctl.execution.inspect.inspection import inspect
 from skellamctl.model.image import whole
 from skellamctl.model.layout import Layout
+from skellamctl.noise.measuring.counting import confirmed
 from skellamctl.noise.measuring.readings import lattice_step
 from skellamctl.noise.model import NoiseModel
 from skellamctl.noise.mosaic import find_period
@@ -132,6 +133,23 @@ def test_a_flip_hardly_matters():
         plain, flipped = denoise(frame.pixels), denoise(frame.pixels[::-1])[::-1]
         gaps.append(np.diff([decibels(each[data], frame.mean[data]) for each in (plain, flipped)]))
     assert np.median(np.abs(gaps)) < 0.1 and abs(np.mean(gaps)) < 0.1
+
+
+def test_the_quick_test_passes_counts_and_little_else():
+    rng = np.random.default_rng(0)
+    draws = [
+        rng.poisson(k * np.tile(LIGHT, (2, 2))).astype(float) for k in np.geomspace(0.02, 2, 20)
+    ]
+    assert np.mean([bool(confirmed([z])) for z in draws]) > 0.8
+    for z in draws:
+        rows = np.rint(z + z.std() * rng.random((256, 1)) * 2)
+        for other in (
+            2 * z,
+            z + 1 + z.mean() // 3,
+            np.rint(ndimage.gaussian_filter(3 * z, 0.5)),
+            rows,
+        ):
+            assert not confirmed([np.floor(other)])
 
 
 def test_a_step_shows_whatever_the_offset(rng):

@@ -47,11 +47,8 @@ def find_period(patches: Sequence[np.ndarray]) -> int:
         above = power[(y[:, None] + _BESIDE) % rows][..., x].mean(1)
         beside = power[y][:, (x[:, None] + _BESIDE) % columns].mean(2)
         contrasts.append(power[np.ix_(y, x)] / (np.maximum(above, beside) + 1e-6))
-        ahead, behind = (
-            np.array([np.roll(power, way, axis)[np.ix_(y, x)] for axis in (0, 1)])
-            for way in (1, -1)
-        )
-        leans.append((ahead - behind) / (power[np.ix_(y, x)] + 1e-6))
+        sides = power[y + 1] - power[y - 1], power[:, x + 1] - power[:, x - 1]
+        leans.append(np.array([sides[0][:, x], sides[1][y]]) / (power[np.ix_(y, x)] + 1e-6))
     if not contrasts:
         return 0
     contrast = np.median(contrasts, 0)

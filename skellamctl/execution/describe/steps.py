@@ -13,7 +13,7 @@ def steps(config: Config, data: Acquisition, checked: bool) -> list[str]:
         "Pixels that were masked or flagged as bad were left out.": left_out,
         "Pixels that only mark gaps in the data were left out.": data.flaws.markers.were_seen,
         "Saturated pixels were left unchanged.": data.flaws.saturated_from is not None,
-        "Values that the detector cut off at zero were corrected downwards.": data.clipped,
+        "Values that the detector cut off below were corrected downwards.": data.clipped,
         "Stripes, as offsets of whole rows and columns, were removed.": config.destripe,
         "Hot pixels and cosmic rays were replaced by estimates.": config.despike,
         "Pixels with more read noise were given less weight.": data.read_variance,
@@ -22,7 +22,8 @@ def steps(config: Config, data: Acquisition, checked: bool) -> list[str]:
         "Counts were weighted by an exposure map; results are per unit exposure.": data.exposure,
         "A given background model was held fixed, and the result includes it.": data.background,
         "The estimate was tested against the raw counts, and significant features that it lacked "
-        "were restored.": checked,
+        "were restored. Ringing beside bright sources was bounded, and flux was matched to the "
+        "counts.": checked,
         "Missing pixels were filled with estimates.": config.fill,
         f"{100 * config.strength:g}% of the estimated noise was removed.": config.strength != 1,
     }

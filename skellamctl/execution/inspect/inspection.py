@@ -21,6 +21,7 @@ from skellamctl.model.layout import smoothing_view
 from skellamctl.noise.flaws.clipping import value_of_zeros
 from skellamctl.noise.flaws.markers import Markers, find_markers
 from skellamctl.noise.flaws.spikes import count_lone_spikes
+from skellamctl.noise.measuring.counting import confirmed
 from skellamctl.noise.measuring.fitting import NoiseFit
 from skellamctl.noise.model import NoiseModel
 from skellamctl.noise.mosaic import find_period, sites
@@ -122,7 +123,8 @@ def _unclipped(data: Acquisition, black: float) -> Acquisition:
         return data
     shape = [n if axis in layout.channel_axes else 1 for axis, n in enumerate(layout.shape)]
     channels = (Channel(data, region) for region in layout.regions(layout.channel_axes))
-    below = np.reshape([value_of_zeros([p - black for p in c.sample]) for c in channels], shape)
+    samples = ([patch - black for patch in channel.sample] for channel in channels)
+    below = np.reshape([0 if confirmed(own) else value_of_zeros(own) for own in samples], shape)
     stands_for = Overlay((black + below).astype(np.float32), tuple(range(below.ndim)))
     return replace(data, clipped=stands_for) if below.any() else data
 

@@ -13,7 +13,7 @@ from skellamctl.execution.input.acquisition import Acquisition, read_values
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.image import Window
 from skellamctl.model.layout import smoothing_view
-from skellamctl.noise.measuring import fitting, readings
+from skellamctl.noise.measuring import counting, fitting, readings
 from skellamctl.noise.measuring.fitting import FIELD_KNOTS, Knowns, NoiseFit
 from skellamctl.noise.measuring.readings import Evidence, Patch
 from skellamctl.noise.model import NoiseModel
@@ -221,6 +221,9 @@ def _lag(channel: Channel, axis: int, single: NoiseFit) -> tuple[int, Evidence |
 def measure(
     channel: Channel, gain: float | None, offset: float | None, read_noise: float | None
 ) -> NoiseFit:
+    is_bare = gain in (None, 1) and not (offset or read_noise) and math.prod(channel.planes) == 1
+    if is_bare and (points := counting.confirmed(channel.sample)):
+        return NoiseFit(NoiseModel(), points)
     knowns, evidence = channel.knowns(gain, offset, read_noise), channel.read(channel.windows)
     layout = channel.data.layout
     if evidence is None:
