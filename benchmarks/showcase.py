@@ -1,4 +1,4 @@
-"""The README's picture: an image, a movie and a cube, before and after ``denoise``."""
+"""The README's picture: its example, and a movie and a cube before and after ``denoise``."""
 
 from pathlib import Path
 
@@ -7,16 +7,18 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from benchmarks import cube_scenes, stack_scenes
-from benchmarks.common import noisy
-from skellamctl import denoise
+from skellamctl import denoise, simulate
 
 _ROOT = Path(__file__).parents[1]
-_SIDE, _GAP, _CAPTION = 288, 4, 24
+_SIDE, _GAP, _CAPTION = 256, 4, 24
 
 
 def _plane() -> list[np.ndarray]:
-    truth, counts = noisy(iio.imread(_ROOT / "sample_images/clean/coins.png")[:, :256] * 1.0, 3)
-    return [image / truth.max() for image in (counts, denoise(counts))]
+    clean = iio.imread(_ROOT / "sample_images/clean/coins.png")
+    shot = simulate(clean, snr_db=6)
+    results = (denoise(shot.counts, method=method) for method in ("sh", "auto"))
+    images = shot.counts, *results, shot.scale * clean
+    return [image[:256, :256] / images[-1].max() for image in images]
 
 
 def _movie() -> list[np.ndarray]:
@@ -43,17 +45,16 @@ def _cube() -> list[np.ndarray]:
 
 
 def readme_picture() -> None:
-    columns = {
-        "an image at 3 dB": _plane(),
-        "one frame of a movie that deforms": _movie(),
-        "three bands of an X-ray cube": _cube(),
-    }
-    step = _SIDE + _GAP
-    sheet = Image.new("RGB", (len(columns) * step - _GAP, _CAPTION + 2 * step - _GAP), "white")
-    for column, (caption, pair) in enumerate(columns.items()):
-        ImageDraw.Draw(sheet).text((column * step + _GAP, _GAP), caption, "black", font_size=15)
-        for row, values in enumerate(pair):
-            panel = Image.fromarray(np.uint8(255 * np.clip(values, 0, 1)))
-            place = column * step, _CAPTION + row * step
-            sheet.paste(panel.resize((_SIDE, _SIDE), Image.Resampling.NEAREST), place)
+    captions = (
+        *("counts at 6 dB", "sh, three Haar levels", "auto", "the clean image"),
+        *("a frame of a movie", "auto", "three bands of an X-ray cube", "auto"),
+    )
+    across, down = _SIDE + _GAP, _SIDE + _CAPTION
+    sheet = Image.new("RGB", (4 * across - _GAP, 2 * down), "white")
+    panels = zip(captions, (*_plane(), *_movie(), *_cube()), strict=True)
+    for number, (caption, values) in enumerate(panels):
+        left, top = number % 4 * across, number // 4 * down
+        ImageDraw.Draw(sheet).text((left + _GAP, top + _GAP), caption, "black", font_size=14)
+        panel = Image.fromarray(np.uint8(255 * np.clip(values, 0, 1)))
+        sheet.paste(panel.resize((_SIDE, _SIDE), Image.Resampling.NEAREST), (left, top + _CAPTION))
     sheet.save(_ROOT / "docs/before_after.png", optimize=True)

@@ -9,26 +9,25 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from threadpoolctl import threadpool_limits
 
 from benchmarks.common import seconds, table
 from benchmarks.speed import counts_of
 from skellamctl.cli.main import main
 from skellamctl.methods.network import running as network
 from skellamctl.methods.plane.counts import Counts
+from skellamctl.runtime.threads import thread_limit
 from skellamctl.runtime.workspace import Workspace
 
 _OPERATIONS = 88_200  # Multiplications and additions a pixel, in the network's convolutions.
-# Each stage is a function, or those calls to it that come from applying a plane's estimator.
+# Each stage is a function, with its trials on a sample.
 _STAGES = {
-    "measuring the noise": ("estimation.py", "measure_noise", False),
-    "the fit": ("fitting.py", "make_plan", False),
-    "the network": ("estimator.py", "of", True),
-    "block matching": ("estimator.py", "change", True),
-    "the bounds beside sources": ("glare.py", "bounded", True),
-    "the check": ("check.py", "__call__", True),
-    "keeping flux": ("flux.py", "keep_flux", True),
-    "the error's sums": ("error.py", "of", False),
+    "measuring the noise": ("estimation.py", "measure_noise"),
+    "the network": ("running.py", "estimate"),
+    "block matching": ("stages.py", "change"),
+    "the bounds beside sources": ("glare.py", "bounded"),
+    "the check, for spots": ("features.py", "find"),
+    "the check, for lines": ("ridges.py", "restored"),
+    "keeping flux": ("flux.py", "keep_flux"),
 }
 
 
@@ -39,13 +38,9 @@ def _milliseconds(repeats: int) -> list[float]:
         for profile in (cProfile.Profile(), cProfile.Profile()):  # The first run loads all.
             with suppress(SystemExit), profile:
                 main(words)
-    stats, times = pstats.Stats(profile), []
-    for file, name, in_apply in _STAGES.values():
-        times.append(0.0)
-        for (where, _, called), (*_, total, callers) in stats.stats.items():
-            if (Path(where).name, called) == (file, name):
-                own = [row[3] for key, row in callers.items() if key[0].endswith("estimator.py")]
-                times[-1] += sum(own) if in_apply else total
+    stats = pstats.Stats(profile)
+    totals = {(Path(file).name, name): row[3] for (file, _, name), row in stats.stats.items()}
+    times = [totals.get(function, 0.0) for function in _STAGES.values()]
     return [1000 * t for t in (*times, stats.total_tt - sum(times), stats.total_tt)]
 
 
@@ -57,7 +52,7 @@ def stages() -> None:
 
 def network_against_peak() -> None:
     counts, matrix = Counts(counts_of(1).astype(np.float32)), np.ones((1536, 1536), np.float32)
-    with threadpool_limits(1):
+    with thread_limit(1):
         ours, product = seconds(
             partial(network.estimate, counts, Workspace()), partial(np.matmul, matrix, matrix)
         )

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from scipy import ndimage
 
 from skellamctl.core.correlation import Correlation
 from skellamctl.methods.interface import Estimator
@@ -167,8 +168,9 @@ def _handed_down(
     shape, numbers = level.pilots[0].shape, range(len(level.pilots))
     rest, spread = motion.at_rest(shape), motion.noise_spread(correlation)
 
-    seen = [above.photons(n).seen.max(0, keepdims=True) for n in range(len(estimates))]
-
+    # A sum's estimate fills a dead pixel better than any frame's could.
+    exposed = (above.photons(n).seen.max(0, keepdims=True) for n in range(len(estimates)))
+    seen = [own if own.min() == 1 else ndimage.grey_closing(own, (1, 3, 3)) for own in exposed]
     orphaned = [0.0] * len(numbers)
 
     def predict(n: int, own: np.ndarray, shifts: np.ndarray | float = 0.0) -> np.ndarray:

@@ -15,7 +15,7 @@ from skellamctl.noise.model import NoiseModel
 FEWEST_FRAMES = 4
 FEWEST_MOVIE_FRAMES = 8
 _CERTAIN = 5.0  # Standard errors: chance gives that to one pixel in a million.
-_LIKELY = 2.5  # To one in 160. Taking a sound pixel for noisy costs little.
+_LIKELY = 3.0  # To one in seven hundred. Taking a sound pixel for noisy costs little.
 _LEAST_SHARE = 0.1  # Of a measurement's scatter that must be real, for a map to be worth having.
 _UNEVEN_LIGHT = 2.5  # Brightest over darkest, beyond vignetting: a scene, and no flat.
 _SCENE = 0.2  # Correlation of neighbours' departures, from which they are a scene's.
