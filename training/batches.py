@@ -43,7 +43,9 @@ def losses(
     The three are Bregman divergences, so the posterior mean is best under each. Decibels make
     every light level count alike.
     """
-    weight = (exposure.sqrt() + _IN_GAPS) * (1 + _PROVEN * emphasis)
+    # A poor pixel among sound ones is seen, and measured, like them.
+    nearby = torch.nn.functional.max_pool2d(exposure, 3, stride=1, padding=1)
+    weight = (nearby.sqrt() + _IN_GAPS) * (1 + _PROVEN * emphasis)
 
     def mean(values: Tensor) -> Tensor:
         return (weight * values).sum((1, 2, 3)) / weight.sum((1, 2, 3))

@@ -54,6 +54,12 @@ def _exposure(rng: Generator, clean: np.ndarray, smooth: bool) -> np.ndarray:
     return exposure / exposure.max() if exposure.any() else exposure + 1
 
 
+def _noisy_pixels(rng: Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Pixels with more read noise than the rest, which the product weighs as less exposed."""
+    noisy = rng.random(shape) < log_uniform(rng, 0.005, 0.2)
+    return np.where(noisy, np.exp(rng.uniform(np.log(0.01), np.log(0.8), shape)), 1)
+
+
 def _as_measured(rng: Generator, reading: noise.Reading) -> tuple[Correlation, float]:
     """No measurement is exact, least of all of coarse noise, which looks like the scene."""
     tail = reading.tail * rng.uniform(0.6, 1.3) + rng.normal(0, 0.15)
@@ -72,7 +78,10 @@ def observe(rng: Generator, clean: np.ndarray) -> Example:
     uneven = rng.random() < (0.12 if correlated else 0.11)
     exposure = _exposure(rng, clean, smooth=correlated) if uneven else np.ones_like(clean)
     pedestal = min(typical, 100) * log_uniform(rng, 0.05, 12)
-    pedestal *= rng.random() < (0.55 if correlated else 0.17)
+    if not correlated and rng.random() < 0.07:
+        uneven, exposure = True, exposure * _noisy_pixels(rng, clean.shape)
+    else:
+        pedestal *= rng.random() < (0.55 if correlated else 0.15)
     emphasis = np.zeros_like(clean)
     if rng.random() < 0.35:
         added, emphasis = scenes.faint_features(rng, clean, pedestal, 3.0 if correlated else 1.0)
