@@ -76,7 +76,7 @@ def test_bright_spots_at_rest_on_black_show_no_motion(rng):
     seen = Observation(rng.poisson(0.2 + spots, (27, 96, 96)).astype(np.float32))
     footage = tree.Footage(seen, ONE_PASS.apply, ONE_PASS.apply, Workspace())
     tree.pooled(footage, frames := tree.first_level(footage))
-    assert np.std([link[:2] for link in frames.links]) < 0.01
+    assert np.std([each[:2] for each in frames.displacements]) < 0.01
 
 
 def test_a_flat_stack_gets_no_texture_and_no_motion(rng):

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from skellamctl.core.binning import bin_sums, unbin
+from skellamctl.core.haar import local_mean
 from skellamctl.methods.interface import Estimate, Sample, Settings
 from skellamctl.methods.plane.counts import TINY, Counts
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _TRUST = 3.0  # Proposal's errors at which half of a change counts: none can ring round a star.
+_PATCH_LEVELS = 4  # Of a `local_mean` that spans the patches over a pixel, within their halo.
+_DROWNED = 5.0  # Times a pixel's light, in that mean, at which half of a change counts too.
 _LEAST_KEPT = 0.25  # Of the proposal, which keeps the result positive.
 _UNBIN_HALO = 8  # Bins.
 _DIM, _DARK = 3.0, 0.4  # Photons a pixel, below which repeats show better in bins of 2, and of 4.
@@ -59,6 +62,9 @@ class Refiner:
             change = unbin(change / scale, self.binning, pilot.shape)
         assert proposed.variance is not None
         ratio = np.square(change) / (_TRUST**2 * proposed.variance + TINY)
+        # A patch spreads its noise evenly, and so a source's would drown the dark beside it.
+        around = local_mean(pilot, _PATCH_LEVELS + self.binning.bit_length() - 1)
+        ratio = np.maximum(ratio, around / (_DROWNED * np.abs(pilot) + TINY))
         return change / (1 + np.square(np.minimum(ratio, 1e8)))
 
     def changed(self, pilot: np.ndarray, change: np.ndarray, proposed: Estimate) -> np.ndarray:
