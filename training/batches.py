@@ -19,7 +19,7 @@ _SHAPES = (
 # Errors in units of the noise, at no photons and at very many. Decibels would let flat patches,
 # near zero error, rule; and that teaches the network to flatten faint texture.
 _LEAST_ERRORS = (0.002, 0.05)
-_PROVEN = 2.5  # What a faint feature counts for besides, as users measure just those.
+_PROVEN = 4.0  # What a faint feature counts for besides, as users measure just those.
 _BESIDE_STARS = 6.0  # The same for the error on a log scale, where there are bright sources.
 _IN_GAPS = 0.03  # What a pixel without exposure counts for.
 

@@ -83,7 +83,7 @@ def observe(rng: Generator, clean: np.ndarray) -> Example:
     else:
         pedestal *= rng.random() < (0.55 if correlated else 0.15)
     emphasis = np.zeros_like(clean)
-    if rng.random() < 0.35:
+    if rng.random() < 0.4:
         added, emphasis = scenes.faint_features(rng, clean, pedestal, 3.0 if correlated else 1.0)
         clean, emphasis = clean + added, emphasis * (not correlated and not uneven)
     reading = noise.of_photons(rng, clean * exposure, correlated)

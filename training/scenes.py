@@ -115,7 +115,7 @@ def faint_features(
     size, added, where = len(scene), np.zeros_like(scene), np.zeros_like(scene)
     heights = np.geomspace(1e-3, 1e3, 20)[:, None]
     for _ in range(int(log_uniform(rng, 1, 1 + size**2 / 1500))):
-        is_line = rng.random() < 0.35
+        is_line = rng.random() < 0.5
         shape = _outline(rng, log_uniform(rng, 0.7, 2 if is_line else 4), is_line)
         if len(shape) >= size:
             continue
