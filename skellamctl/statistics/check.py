@@ -27,7 +27,7 @@ FALSE_ALARMS = 0.003  # The share of empty fields in which a lone feature is res
 # counted in pure noise.
 _SHAPES_TRIED = {1: 0.8, 2: 2.0, 3: 3.0, 4: 4.0}
 _FADE = 0.5  # Of `_log_rates`, over which a feature fades in, so that no result jumps.
-_TOLERANCE = 0.07  # Of a feature's contrast: a smaller shortfall is not worth its noise.
+_TOLERANCE = 0.03  # Of a feature's contrast: a smaller shortfall is not worth its noise.
 _EXPLAINED = 0.25  # Of a feature's shortfall: if a stronger one accounts for more, it is that one.
 _EXTENT = 3.5  # Widths, over which a Gaussian is drawn.
 _DEEPEST = 0.6  # Of the mean that a hollow leaves in its core: no pixel is taken lower.

@@ -25,16 +25,19 @@ WIDEST = float(_WIDTHS[-1])
 _WINDOW = 3  # Bins to each side, which hold the widest.
 _FLANK = 3  # Bins: where the widest has faded, and the estimate shows its surroundings.
 RADIUS = _FLANK + 2  # Bins that a feature's score depends on.
-_LEAST_SHORTFALL = 1.5  # Standard deviations, by which an estimate must miss to be looked at.
+_LEAST_SHORTFALL = 0.8  # Standard deviations, by which an estimate must miss to be looked at.
 _PROMINENT = 2.0  # Standard deviations, from which an estimate has a peak of its own.
 # By the number of axes: the share of the noise that may come back with features that the estimate
-# had right. It is 2% (0.1 dB) of what a good estimate leaves.
-_NEEDLESS = {1: 1e-3, 2: 1e-3, 3: 1.5e-4, 4: 1.5e-4}
+# had right. It is a few per cent (0.1 to 0.2 dB) of what a good estimate leaves.
+_NEEDLESS = {1: 1e-3, 2: 1e-3, 3: 4.5e-4, 4: 4.5e-4}
 _SAMPLED_BINS = 2**11, 2**15  # Between these, enough to see a few peaks where they begin to cost.
 _SKEW_ROOM = 0.8  # Of a score: Pearson's statistic is lower than the deviance in a hollow.
 _SCREEN = 2.7, 0.3  # The score that earns a fit, and more for each axis, as noise has more peaks.
 _LEAST_VARIANCE = 0.03  # Photons: no estimate is so sure of darkness that two photons refute it.
 _MOST_DISPERSION = 3.0  # Any more is the estimate's failure, and not the noise model's.
+# An estimate misplaces an edge by about this share of its step, until that error is this much of
+# the noise's variance. Without room for it, the foot and shoulder of an edge pass for features.
+_EDGE_ERROR, _MOST_EDGE_ERROR = 0.3, 1.0
 _BATCH_VOXELS = 2**18
 
 
@@ -118,8 +121,17 @@ class _Smoothed:
         """The estimate's own peak in these sums: towards `sign`, or either way."""
         above, below = _prominence(self.rate, index)
         own = above + below if sign is None else np.where(sign > 0, above, below)
+        return self._exposed(own, index)
+
+    def _exposed(self, rate: np.ndarray, index: np.ndarray) -> np.ndarray:
         weight = self.level.weight
-        return own if weight is None else own * weight.take(index) / 2 ** sum(self.scale)
+        return rate if weight is None else rate * weight.take(index) / 2 ** sum(self.scale)
+
+    def at_edges(self, index: np.ndarray) -> np.ndarray:
+        """The variance of these sums' residuals over their noise's, for the estimate's error."""
+        step = self._exposed(np.ptp(_flanks(self.rate, index), axis=1).max(0), index)
+        error = np.square(_EDGE_ERROR * step)
+        return 1 + error / (self.noise(index) + error / _MOST_EDGE_ERROR)
 
     def screen(self, scale_count: int, least_dispersion: float) -> Screen:
         """The screen that suits this estimate, as one of so many scales."""
@@ -138,8 +150,8 @@ class _Smoothed:
         costs = peaks * tried * np.exp(-(tried**2) / 2) / math.sqrt(2 * math.pi)
         return Screen(dispersion, float(tried[(costs < budget).argmax()]))
 
-    def candidates(self, screen: Screen) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Places (axes, n), their signs, and the score of the estimate's own peak there."""
+    def candidates(self, screen: Screen) -> tuple[np.ndarray, ...]:
+        """Places (axes, n), their signs, the score of the estimate's own peak, and dispersions."""
         residual, ndim, level = self.residual, len(self.scale), self.level
         least_score = _SCREEN[0] + _SCREEN[1] * ndim
         # First a bound on the score that is quick to take everywhere, with room for the skew.
@@ -157,14 +169,16 @@ class _Smoothed:
             border = index // step % extent == (extent - 1 if direction > 0 else 0)
             kept = border | (peak >= sign * residual.take(index + direction * step, mode="clip"))
             index, sign, peak = index[kept], sign[kept], peak[kept]
-        noise, own, photons = screen.dispersion * self.noise(index), self.own(index, sign), 1
+        own, photons = self.own(index, sign), 1
+        dispersion = screen.dispersion * self.at_edges(index)
+        noise = dispersion * self.noise(index)
         if level.read_variance is not None:
             photons -= level.read_variance.take(index) / (level.variance.take(index) + 1e-30)
         step = self.height * photon_step(sign, photons * (5 / 6) ** ndim, self.seen.tail)
         score = abs(z_score(sign * (peak + own), _without(noise, sign * own, step), step))
         kept = score > least_score
         places = np.array(np.unravel_index(index[kept], residual.shape))
-        return places, sign[kept], (own / np.sqrt(noise))[kept]
+        return places, sign[kept], (own / np.sqrt(noise))[kept], dispersion[kept]
 
 
 @lru_cache(maxsize=256)
@@ -189,11 +203,8 @@ def _less_flanks(values: np.ndarray, axis: int) -> np.ndarray:
     return np.add(flanks, values, out=flanks)
 
 
-def _prominence(rate: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far it stands above, and below, its flanks in every direction of the plane.
-
-    An edge or a ridge does neither.
-    """
+def _flanks(rate: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """On either side of each place in the plane, as (directions, 2, places)."""
     rows, columns = np.atleast_2d(rate).shape[-2:]
     row, column, slant = index // columns % rows, index % columns, round(_FLANK / 2**0.5)
     corner = index - row * columns - column
@@ -204,7 +215,15 @@ def _prominence(rate: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.nda
             corner + _flank(rows, down)[row] * columns + _flank(columns, across)[column]
         )
 
-    flanks = np.array([(at(y, x), at(-y, -x)) for y, x in directions[: 1 if rows == 1 else 4]])
+    return np.array([(at(y, x), at(-y, -x)) for y, x in directions[: 1 if rows == 1 else 4]])
+
+
+def _prominence(rate: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far it stands above, and below, its flanks in every direction of the plane.
+
+    An edge or a ridge does neither.
+    """
+    flanks = _flanks(rate, index)
     # One bright flank must not make a hollow of the dark beside it.
     above, below = rate.take(index) - flanks.mean(1).max(0), flanks.min((0, 1)) - rate.take(index)
     return np.maximum(above, 0), np.maximum(below, 0)
@@ -259,7 +278,7 @@ def _fitted(
     places: np.ndarray,
     sign: np.ndarray,
     own: np.ndarray,
-    dispersion: float,
+    dispersion: np.ndarray,
 ) -> Features:
     """The Gaussian of the highest score at each place, found one axis at a time."""
     ndim, count = len(scale), len(sign)
@@ -309,7 +328,7 @@ def _fitted(
         np.array([getattr(s, name)[b] for s, b in zip(shapes, best, strict=True)]).T
         for name in ("offsets", "widths")
     )
-    inflation = np.full(count, dispersion)
+    inflation = dispersion.astype(float)
     if seen.correlation or seen.lag:
         inflation *= [
             scales.inflation(tuple(w), seen.correlation, seen.lag) for w in (widths * bins).tolist()
@@ -347,10 +366,10 @@ def find(
     def at_scale(scale: Scale) -> tuple[Features, Screen]:
         smoothed, fine = _Smoothed.of(seen, levels[scale], scale), levels[scales.finer(scale)]
         screen = screens[scale] or smoothed.screen(len(screens), of_pixels)
-        places, sign, own = smoothed.candidates(screen)
+        places, sign, own, dispersion = smoothed.candidates(screen)
         batches = (slice(start, start + size) for start in range(0, len(sign), size))
         parts = [
-            _fitted(seen, fine, scale, places[:, b], sign[b], own[b], screen.dispersion)
+            _fitted(seen, fine, scale, places[:, b], sign[b], own[b], dispersion[b])
             for b in batches
         ]
         return Features.joined(parts, rate.ndim), screen
