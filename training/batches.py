@@ -10,11 +10,11 @@ from training import detectors, scenes
 # Patches to a batch, their side, their photons a pixel, and the chance of such a batch.
 # The dark needs wider views.
 _SHAPES = (
-    (2, 192, (0.015, 3), 0.13),
-    (4, 128, (0.02, 1), 0.13),
-    (4, 128, (0.15, 60), 0.38),
-    (7, 96, (1, 150), 0.3),
-    (14, 64, (8, 12_000), 0.06),
+    (2, 192, (0.015, 2), 0.2),
+    (4, 128, (0.03, 1), 0.15),
+    (4, 128, (0.15, 60), 0.33),
+    (7, 96, (1, 150), 0.27),
+    (14, 64, (8, 12_000), 0.05),
 )
 # Errors in units of the noise, at no photons and at very many. Decibels would let flat patches,
 # near zero error, rule; and that teaches the network to flatten faint texture.

@@ -85,7 +85,9 @@ def observe(rng: Generator, clean: np.ndarray) -> Example:
     emphasis = np.zeros_like(clean)
     if rng.random() < 0.4:
         added, emphasis = scenes.faint_features(rng, clean, pedestal, 3.0 if correlated else 1.0)
-        clean, emphasis = clean + added, emphasis * (not correlated and not uneven)
+        # In the dark, favouring features would make blobs of any few photons.
+        emphasis *= (not correlated and not uneven) * typical / (typical + 1)
+        clean = clean + added
     reading = noise.of_photons(rng, clean * exposure, correlated)
     rate = reading.mean / exposure if correlated else clean
     if pedestal:
