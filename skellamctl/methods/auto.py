@@ -18,9 +18,9 @@ from skellamctl.statistics.check import Check
 # No error of a gain explains so much more noise than there should be. It is a texture as fine as
 # the pixels, which the network has never seen.
 _MISFIT = 1.5
-# Of the error: what pays for a pass of matching (0.1 dB), and what shows that the network
-# misses repeats, so that further passes may pay.
-_LEAST_SAVING, _GREAT_SAVING = 0.02, 0.07
+# Of the error: what pays for a pass of matching (0.1 dB), and what in all shows that the
+# network misses repeats, so that further passes may pay.
+_LEAST_SAVING, _GREAT_SAVING = 0.02, 0.05
 MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more or less.
 
 
@@ -46,8 +46,8 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
             trial = trial.changed(refiner, changes)
     # The more of the noise that the estimate still holds, the more is left for them to gain.
     great = max(_GREAT_SAVING * min(trial.misfit(), 1) ** 2, _LEAST_SAVING)
-    best = max(binnings[-2:], key=savings.__getitem__)
-    return trial.tuned(_further_passes(best)) if savings[best] > great else trial
+    best = max(binnings, key=savings.__getitem__)
+    return trial.tuned(_further_passes(best)) if sum(savings.values()) > great else trial
 
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
@@ -67,7 +67,7 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
 def _widest_in_plane(settings: Settings) -> ReceptiveField:
     check = Check.strictest(settings.shape, settings.levels)
     chains = (
-        [*map(matcher, own), *(each for each, _ in _further_passes(max(own[-2:])))]
+        [*map(matcher, own), *(each for each, _ in _further_passes(max(own)))]
         for own in stages.every_binnings(settings)
     )
     each = (PlaneEstimator(learned.NETWORK, tuple(c), check, settings.flux_levels) for c in chains)

@@ -12,12 +12,13 @@ from skellamctl.methods.plane.counts import TINY, Counts
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
-_TRUST = 3.0  # Proposal's errors at which half of a change counts: none can ring round a star.
+_TRUST = 4.5  # Proposal's errors at which half of a change counts: none can ring round a star.
 _PATCH_LEVELS = 4  # Of a `local_mean` that spans the patches over a pixel, within their halo.
-_DROWNED = 5.0  # Times a pixel's light, in that mean, at which half of a change counts too.
+_DROWNED = 10.0  # Times a pixel's light, in that mean, at which half of a change counts too.
 _LEAST_KEPT = 0.25  # Of the proposal, which keeps the result positive.
 _UNBIN_HALO = 8  # Bins.
 _DIM, _DARK = 3.0, 0.4  # Photons a pixel, below which repeats show better in bins of 2, and of 4.
+_FEWEST_BINS = 16  # Across an image: two patches.
 _MOST_CONTRAST = 6  # Brightness over the mean: beyond that, a few sources hold the photons.
 _BRIGHTEST = 0.99  # The quantile from which pixels count as such sources.
 
@@ -89,6 +90,7 @@ def binnings(photons: float, settings: Settings) -> list[int]:
     """For block matching, from coarse to fine. Bins widen the halo of a large image's tiles."""
     wanted = (1,) if photons > _DIM else (2, 1) if photons > _DARK else (4, 2, 1)
     widest = 1 if settings.is_large else 4 if settings.is_small else 2
+    widest = min(widest, max(min(settings.shape) // _FEWEST_BINS, 1))
     return [binning for binning in wanted if binning <= widest]
 
 

@@ -23,7 +23,7 @@ from skellamctl.statistics.check import Check
 _SOURCE, _MOST_OF_IMAGE = 10.0, 0.97  # A source is so many times as bright as that quantile.
 _LEAST_SHARE = 0.05  # Less is not worth a stage.
 _PERTURBED_PATCHES = 2
-_USUAL_DIVERGENCE = (0.9, 0.25)  # Over the proposal's own error; and its spread.
+_USUAL_DIVERGENCE = (1.05, 0.2)  # Over the proposal's own error; and its spread.
 _MOST_OFF = 2.0
 _DARKEST = 0.01  # A quantile.
 _EXCERPT_SIDE, _EXCERPTS = 96, (4, 8)  # The fewest and the most, of one in eight.
