@@ -120,7 +120,7 @@ def test_tiles_of_a_lattice(rng):
 
 def test_tiles_change_no_byte_of_block_matching():
     # --jobs and the free memory decide the tiles, and must not show in the output.
-    tiled, at_once = check_tiles(scene_of((901, 45)), (301, 45), method="context")
+    tiled, at_once = check_tiles(scene_of((1801, 24)), (601, 24), method="context")
     assert tiled.tobytes() == at_once.tobytes()
 
 

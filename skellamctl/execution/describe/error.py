@@ -109,8 +109,11 @@ def _perturbed(
         float(np.mean(seen.read_variance)),
     )
     disturbed = plan.fit_at(window).apply(seen.thinned(removed, share), workspace)
-    variance = None if disturbed.variance is None else (1 + share) ** 2 * disturbed.variance
-    return removed, Estimate((1 + share) * disturbed.rate, variance)
+    variance, margin = (
+        None if own is None else (1 + share) ** 2 * own
+        for own in (disturbed.variance, disturbed.margin)
+    )
+    return removed, Estimate((1 + share) * disturbed.rate, variance, margin=margin)
 
 
 def noise_passed(
@@ -147,7 +150,7 @@ def estimate_error(
         removed, disturbed = _perturbed(plan, window, seen, 0, _GENTLE_SHARE, workspace)
         exposure = 1.0 if seen.weight is None else seen.weight + _UNEXPOSED
         divergence = removed * (rate - disturbed.rate) / (_GENTLE_SHARE * exposure)
-        sums = ErrorSums.of(seen, Estimate(rate, disturbed.variance, divergence), weight)
+        sums = ErrorSums.of(seen, replace(disturbed, rate=rate, divergence=divergence), weight)
         if maps and disturbed.variance is None:
             passed = noise_passed(plan, window, seen, rate, workspace)
             sums = replace(sums, scatter=weight * float((passed * exposure**2).sum(dtype=float)))

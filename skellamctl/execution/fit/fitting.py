@@ -21,6 +21,7 @@ from skellamctl.runtime.workspace import Workspace
 
 _PLANEWISE_PIXELS = 2**27  # Beyond this, a fit for each plane would mean reading the image twice.
 _HELD_PIXELS = 2**20
+_THINNEST = 192  # Stages mirror a thinner image out to about this.
 
 
 def _fit(
@@ -46,7 +47,8 @@ def _fit(
             plan.method.fit, sample, settings, data.flaws.mosaic, not plan.method.frozen
         )
     is_plane = len(plan.along) == 2 and math.prod(extent_of(region)) == math.prod(settings.shape)
-    if plan.method.fit_runs_it and is_plane and math.prod(layout.shape) <= _HELD_PIXELS:
+    held = math.prod(layout.shape) * max(_THINNEST / min(settings.shape), 1)
+    if plan.method.fit_runs_it and is_plane and held <= _HELD_PIXELS:
         settings = replace(settings, whole=observe(data, plan.models, plan.along, region)[0])
     return plan.method.fit(sample, settings)
 

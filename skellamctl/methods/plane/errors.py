@@ -27,8 +27,9 @@ def divergence(image: Counts, proposed: Estimate, factor: float) -> np.ndarray:
 
 
 def added_divergence(image: Counts, proposed: Estimate, rate: np.ndarray) -> np.ndarray:
-    """By the change to `rate`. If that was the best one, what it leaves is noise to it."""
-    return (rate - proposed.rate) * (image.values - image.expected(rate)) / _exposure(image)
+    """By a small change to `rate`, which is not trusted to have lowered the error."""
+    midway = image.expected((rate + proposed.rate) / 2)
+    return (rate - proposed.rate) * (image.values - midway) / _exposure(image)
 
 
 def variance(image: Counts, proposed: Estimate, rate: np.ndarray) -> np.ndarray:

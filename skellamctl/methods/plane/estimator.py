@@ -86,11 +86,12 @@ class PlaneEstimator:
             return Estimate(light)
         image, proposed = run.image, run.proposed
         variance = errors.variance(image, proposed, rate)
-        if self.divergence_factor is None:
-            return Estimate(light, variance)
+        refined = np.square(run.rate - proposed.rate)
+        if self.divergence_factor is None:  # A change worth repeating has removed its own square.
+            return Estimate(light, variance, margin=2 * refined)
         divergence = errors.divergence(image, proposed, self.divergence_factor)
         divergence += errors.added_divergence(image, proposed, rate)
-        return Estimate(light, variance, divergence, 2 * np.square(run.rate - proposed.rate))
+        return Estimate(light, variance, divergence, refined)
 
     @property
     def receptive_field(self) -> ReceptiveField:

@@ -172,9 +172,7 @@ class Trial:
             change = plain.image.expected(
                 plain.proposed.rate - (1 + PERTURBED_SHARE) * thinned.rate
             )
-            weight = patch.weights / (
-                plain.image.expected(plain.proposed.rate) + np.mean(plain.image.values) + 1e-9
-            )
+            weight = risk_weights(patch)
             scale = (1 + PERTURBED_SHARE) * weight * np.square(plain.image.full_exposure)
             none, usual = (
                 scale * errors.divergence(thinned.image, thinned.proposed, f) for f in (0, 1)
