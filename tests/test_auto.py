@@ -139,12 +139,12 @@ def test_risk_holds_with_read_noise(method, coins):
     assert done.report["estimated_snr_db"] == pytest.approx(true, abs=0.5)
 
 
-def test_fine_random_texture_falls_back_on_context_and_beats_the_input(rng):
-    light = rng.gamma(2, 3.5, (128, 128))
+@pytest.mark.parametrize(("shape", "mean"), [(2, 2), (2, 7), (8, 7), (8, 60)])
+def test_fine_random_texture_is_kept_about_as_well_as_context_keeps_it(shape, mean, rng):
+    light = rng.gamma(shape, mean / shape, (128, 128))
     counts = rng.poisson(light)
-    done = denoise_with_report(counts, gain=1)
-    assert done.report["weights"]["learned"] == 0
-    assert score(light, done.image).snr_db > score(light, counts).snr_db
+    auto, context = (score(light, denoise(counts, method=m, gain=1)).snr_db for m in OURS[:2])
+    assert auto > max(score(light, counts).snr_db, context - 0.4)
 
 
 def test_an_image_gets_matching_only_where_it_pays(coins, rng):
@@ -191,10 +191,10 @@ def test_bright_stars_do_not_pay_for_a_bias_in_the_sky(rng):
     assert abs(kept / counts.clip(1) - 1)[stars].max() < 0.005  # In proportion, they lose 1.2%.
 
 
-def test_stars_do_not_make_a_dark_sky_pass_for_a_bright_scene(rng):
-    """Matching would then be tuned to the stars, and mottle the sky."""
+def test_matching_stars_does_not_mottle_their_sky(rng):
     light = np.full((192, 192), 0.1)
     light[16::32, 16::32] = 5000
     light = ndimage.gaussian_filter(light, 0.4)
-    weights = fit(rng.poisson(light), gain=1).report["weights"]
-    assert weights["context"] == 0 and "matching" not in weights
+    counts, sky = rng.poisson(light), light < 0.11
+    auto, learned = (denoise(counts, method=m, gain=1)[sky].std() for m in ("auto", "learned"))
+    assert auto < 1.2 * learned < 0.015
