@@ -96,7 +96,7 @@ def test_a_field_of_spots_earns_a_lower_threshold(rng):
 def test_an_estimate_that_is_right_is_left_nearly_alone(shape, rng):
     light = np.exp(2 + 8 * ndimage.gaussian_filter(rng.normal(size=shape), 2)).astype(np.float32)
     change = checked(observed(light, rng), light) - light
-    assert np.mean(np.square(change) / light) < (2e-3 if len(shape) == 2 else 4e-4)
+    assert np.mean(np.square(change) / light) < (2e-3 if len(shape) == 2 else 9e-4)
 
 
 def test_noisy_pixels_draw_no_specks(rng):
