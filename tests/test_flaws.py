@@ -209,6 +209,17 @@ def test_a_movie_shows_its_noisy_pixels_and_no_flashes(rng):
     assert (excess[~noisy] > 0).mean() < 0.003 and excess[40, 40] == 0
 
 
+@pytest.mark.parametrize("speed", [0.3, 1])
+def test_sharp_stars_that_drift_are_not_noisy_pixels(speed, rng):
+    points = np.zeros((96, 96))
+    np.add.at(points, tuple(rng.integers(96, size=(2, 300))), 10 + 10 * rng.pareto(1.3, 300))
+    sky = 170 * (1 + ndimage.gaussian_filter(points.clip(0, 200), 0.45))
+    light = np.array([ndimage.shift(sky, (0, n * speed), order=1, mode="wrap") for n in range(8)])
+    counts = rng.poisson(light)
+    error = denoise(counts, axes="TYX", gain=1) - light
+    assert np.mean(error**2) < np.mean((counts - light) ** 2)
+
+
 def test_maps_from_darks_and_flats(cli, rng):
     offset, gain = rng.normal(400, 5, X.shape), rng.normal(3, 0.12, X.shape)
     read_noise, gain[10, 10] = np.where(rng.random(X.shape) < 0.03, 20, 4), 0.1

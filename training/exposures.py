@@ -52,7 +52,7 @@ def _light(rng: Generator, corpus: scenes.Corpus, size: int) -> np.ndarray:
     levels = ((0.01, 0.5), (0.3, 10), (3, 300), (100, 5000))[
         rng.choice(4, p=(0.15, 0.3, 0.44, 0.11))
     ]
-    if (kind := rng.random()) < 0.28:  # These are the scenes that look most like noise.
+    if (kind := rng.random()) < 0.33:  # These are the scenes that look most like noise.
         light = _crowd(rng, size) if kind < 0.17 else _waves(rng, size)
         return light * (log_uniform(rng, *levels) / np.median(light))
     light = scenes.draw(rng, corpus, size, levels)

@@ -231,7 +231,13 @@ def inspect(
 
     models = [fit.model for fit in fits]
     counting = all(model.source == "counts" for model in models)
-    data = _under(models, data, config, defined or (frozen and counting))
+    plain, data = data, _under(models, data, config, defined or (frozen and counting))
+    if known is None and stated.gain is None and data.read_variance is not plain.read_variance:
+        # The line is that of the sound pixels, and the noisy ones have raised it.
+        assert data.read_variance is not None
+        noisy = replace(data.read_variance, pixels=np.asarray(data.read_variance.pixels) > 0)
+        fits = _measured(replace(plain, defects=noisy), config, stated)[1]
+        data = _under(models := [fit.model for fit in fits], plain, config, defined)
     notes += [*flagged, *_marker_notes(data.flaws)]
     if data.clipped is not None:
         notes.append(

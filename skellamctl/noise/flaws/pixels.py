@@ -7,7 +7,6 @@ truly differ, unless it stands out beyond all chance.
 import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from skellamctl.core.haar import local_mean
 from skellamctl.noise.model import NoiseModel
@@ -22,6 +21,7 @@ _SCENE = 0.2  # Correlation of neighbours' departures, from which they are a sce
 _DEAD = 0.5  # A response this far from its neighbours' cannot be corrected.
 _HOPELESS = 10.0  # Times the usual read noise.
 _ONE_SIDED = 2.0  # How much more of a pixel's variance may lie above its median than below.
+_LOWEST_OF_EIGHT = 1.42  # Standard deviations below their mean.
 _NEIGHBOURS = (-1, 1, 0, 0), (0, 0, -1, 1)
 _TOGETHER = 0.8  # A correlation of their changes that chance seldom gives, even in eight frames.
 
@@ -78,9 +78,11 @@ def response_map(photons: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray,
     return 1 + _shrunk(departure, error, abs(departure) > _CERTAIN * np.sqrt(error)), dead
 
 
-def _median_around(values: np.ndarray, places: tuple[np.ndarray, ...]) -> np.ndarray:
-    around = sliding_window_view(np.pad(values, 1, "reflect"), (3, 3))[places]
-    return np.sort(around.reshape(-1, 9))[:, 4]
+def _neighbours(planes: np.ndarray, places: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The eight round each place, as (8, ..., places)."""
+    padded = np.pad(planes, [(0, 0)] * (planes.ndim - 2) + [(1, 1)] * 2, "reflect")
+    steps = (step for step in np.ndindex(3, 3) if step != (1, 1))
+    return np.array([padded[..., places[0] + y, places[1] + x] for y, x in steps])
 
 
 def _moves_with_neighbours(frames: np.ndarray, places: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -105,9 +107,15 @@ def excess_variance(frames: np.ndarray, detector: NoiseModel) -> np.ndarray:
     line = np.maximum(np.nan_to_num(detector.variance(frames.mean(0))), detector.gain**2)
     limit = _chance_ratio(freedom, _LIKELY)
     places = np.nonzero(variance > limit * line)
-    usual = np.maximum(line[places], _median_around(variance, places))
+    around = np.sort(_neighbours(variance, places), 0)
+    usual = np.maximum(line[places], around[4])
     series = frames[:, places[0], places[1]]
-    below = 2 * np.square(np.minimum(series - np.median(series, axis=0), 0)).mean(0)
+    level = np.median(series, axis=0)
+    # A passing star leaves a track of restless pixels, but takes none below all its neighbours.
+    on_track = around[-1] > limit * line[places]
+    floor = np.fmin.reduce(_neighbours(frames, places)) + _LOWEST_OF_EIGHT * np.sqrt(line[places])
+    level = np.where(on_track, np.fmin(floor, level), level)
+    below = 2 * np.square(np.minimum(series - level, 0)).mean(0)
     own = np.minimum(variance[places], (1 + _ONE_SIDED) * below)
     excess = np.zeros(variance.shape, np.float32)
     # A pixel is weighed by the inverse of this, which the factor makes unbiased.
