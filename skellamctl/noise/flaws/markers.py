@@ -85,10 +85,11 @@ class Markers:
 
         Such values are looked for only if one was seen, or if the image was only `sampled`.
         """
+        # More read noise than three photons lifts the dark from that zero by more than it adds.
         floor = min(
             m.offset
             - m.read_noise**2 / m.gain
-            - _BELOW_ZERO * math.hypot(m.read_noise, m.gain) * m.factors[1] ** 0.5
+            - _BELOW_ZERO * math.hypot(min(m.read_noise, 3 * m.gain), m.gain) * m.factors[1] ** 0.5
             for m in models
         )
         fitted = all(model.source == "fit" for model in models)

@@ -24,6 +24,7 @@ _OCCAM = 16.0
 _USUAL_ERROR = 0.1  # Vaguer readings agree with any line, and so say less for it.
 _WIDEST_BEND = 2.0  # Of the curve's logarithm, each way.
 _FARTHEST = 2.5  # Deviations. If 2x2 pixels lie further below the rest, they are a dark spot.
+_BELOW_BLACK = 4.0  # Deviations, which the darkest of them do not reach by noise.
 _WRONG = 0.35  # A stated line that is this far off is reported.
 _UNSURE = 0.35  # And so is a fit with so large an error.
 
@@ -196,8 +197,10 @@ def _detector(line: Line, readings: Readings, evidence: Evidence, knowns: Knowns
     elif knowns.read_noise is not None:
         offset = zero + knowns.read_noise**2 / line.gain
     else:
-        no_light = max(float(np.quantile(readings.mean, 0.05)), zero)
-        offset = min(zero + _read_variance(line, readings, evidence) / line.gain, no_light)
+        dark = float(np.quantile(readings.mean, 0.05))
+        # Where the darkest pixels are beyond its noise, as in a negative, it still has light.
+        dark = min(dark, knowns.darkest + _BELOW_BLACK * math.sqrt(line(np.array(dark))))
+        offset = min(zero + _read_variance(line, readings, evidence) / line.gain, max(dark, zero))
     read_noise = math.sqrt(max(line.gain * (offset - zero), 0))
     return NoiseModel(float(line.gain), float(offset), read_noise, "fit")
 
