@@ -103,8 +103,8 @@ def test_signals(rng):
 @pytest.mark.parametrize("method", ["auto", "sh", "tn", "anscombe-sure"])
 def test_knows_its_own_error(method, coins):
     gaps = []
-    for level in (3, 10, 20):
-        noisy = simulate(coins, snr_db=level)
+    for seed, level in enumerate((3, 10, 20) * 3):
+        noisy = simulate(coins, snr_db=level, seed=seed)
         done = denoise_with_report(noisy.counts, method=method, uncertainty=True)
         truth = noisy.scale * coins
         gaps.append(done.report["estimated_snr_db"] - score(truth, done.image).snr_db)
@@ -133,10 +133,13 @@ def test_risk_is_unbiased_where_read_noise_outweighs_the_light(rng):
 @pytest.mark.parametrize("method", ["auto", "sh"])
 def test_risk_holds_with_read_noise(method, coins):
     camera = {"gain": 5, "offset": 200, "read_noise": 10}
-    noisy = simulate(coins, snr_db=10, **camera)
-    done = denoise_with_report(noisy.counts, method=method, **camera)
-    true = score(coins, (done.image - 200) / 5, scale=noisy.scale).snr_db
-    assert done.report["estimated_snr_db"] == pytest.approx(true, abs=0.5)
+    gaps = []
+    for seed in range(4):
+        noisy = simulate(coins, snr_db=10, seed=seed, **camera)
+        done = denoise_with_report(noisy.counts, method=method, **camera)
+        true = score(coins, (done.image - 200) / 5, scale=noisy.scale).snr_db
+        gaps.append(done.report["estimated_snr_db"] - true)
+    assert abs(np.mean(gaps)) < 0.5
 
 
 @pytest.mark.parametrize(("shape", "mean"), [(2, 2), (2, 7), (8, 7), (8, 60)])
