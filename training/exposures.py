@@ -61,9 +61,11 @@ def _light(rng: Generator, corpus: scenes.Corpus, size: int) -> np.ndarray:
     if rng.random() < 0.25:  # In transmission, contrast is low.
         contrast = log_uniform(rng, 0.02, 0.7)
         light = contrast * light + (1 - contrast) * np.median(light)
-    if rng.random() < 0.08:  # An object on black.
-        inside = ndimage.gaussian_filter(1.0 * (field(rng, size, 4) < 0.5), rng.uniform(0.3, 2))
-        light = light * (inside + rng.choice([1e-6, 0.01]))
+    if rng.random() < 0.25:  # An object on black, as a body is in a tomograph.
+        outline = field(rng, size, rng.integers(2, 6))
+        inside = 1.0 * (outline < np.quantile(outline, rng.uniform(0.25, 0.85)))
+        inside = ndimage.gaussian_filter(inside, log_uniform(rng, 0.2, 2))
+        light = light * (inside + log_uniform(rng, 1e-6, 0.1))
     return light
 
 
@@ -110,7 +112,7 @@ def _remeasured(reading: noise.Reading) -> noise.Reading:
 
 def expose(rng: Generator, light: np.ndarray, plain: bool = False) -> Exposure:
     """With `plain`, nothing is done that goes by the rows and columns."""
-    size, typical = len(light), float(np.median(light))
+    size, typical = len(light), float(np.median(light[light > 0.05 * np.quantile(light, 0.85)]))
     # Multipliers are for light so dim that single photons stand out from the read noise.
     multiplied = typical < 1 and rng.random() < 0.35
     correlated = not plain and typical > 0.03 and rng.random() < 0.46
