@@ -21,6 +21,7 @@ from skellamctl.statistics.check import Check
 _SEEDS = 6  # For each kind of scene.
 _WITHOUT = {
     "none": nullcontext,
+    "the network on bins": lambda: patch.object(auto, "_wider_view", lambda *_: []),
     "block matching": lambda: patch.object(auto, "_matched", lambda trial, _: trial),
     "`context` for fine texture": lambda: patch.object(auto, "_MISFIT", np.inf),
     "the bounds beside sources": lambda: patch.object(

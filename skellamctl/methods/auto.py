@@ -50,6 +50,11 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
     return trial.tuned(_further_passes(best)) if sum(savings.values()) > great else trial
 
 
+def _wider_view(binnings: list[int], settings: Settings) -> list[Refiner]:
+    """For a dim plane. It doubles a tile's halo, so large planes go without."""
+    return [learned.ON_BINS] if learned.ON_BINS.binning in binnings and settings.is_small else []
+
+
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if settings.in_bulk:
         return learned.ONE_PASS
@@ -58,6 +63,8 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
         fitted = context.fit_plane(sample, settings)
     else:
         binnings = stages.binnings(trial.photons(), settings)
+        for refiner in _wider_view(binnings, settings):
+            trial = trial.changed(refiner, trial.changes(refiner))
         trial = trial.like(_matched(trial.excerpts, binnings))
         estimator = trial.estimator(settings, settings.levels)
         fitted = estimator.fitted(estimator.check.levels)
@@ -67,7 +74,11 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
 def _widest_in_plane(settings: Settings) -> ReceptiveField:
     check = Check.strictest(settings.shape, settings.levels)
     chains = (
-        [*map(matcher, own), *(each for each, _ in _further_passes(max(own)))]
+        [
+            *_wider_view(own, settings),
+            *map(matcher, own),
+            *(each for each, _ in _further_passes(max(own))),
+        ]
         for own in stages.every_binnings(settings)
     )
     each = (PlaneEstimator(learned.NETWORK, tuple(c), check, settings.flux_levels) for c in chains)
