@@ -24,8 +24,8 @@ def _afresh(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate:
 
 
 # Where photons are few, structure shows only at coarse scales. On bins the network sees twice as
-# far for a quarter of the cost, and errs otherwise. It is the poorer view, so has the lesser share.
-ON_BINS = Refiner("learned", _afresh, network.RECEPTIVE_FIELD, share=0.35, binning=2)
+# far for a quarter of the cost, and errs otherwise.
+ON_BINS = Refiner("learned", _afresh, network.RECEPTIVE_FIELD, share=0.5, binning=2)
 
 
 def _one_pass(seen: Observation, workspace: Workspace) -> Estimate:
