@@ -23,7 +23,6 @@ _WITHOUT = {
     "none": nullcontext,
     "the network on bins": lambda: patch.object(auto, "_wider_view", lambda *_: []),
     "block matching": lambda: patch.object(auto, "_matched", lambda trial, _: trial),
-    "`context` for fine texture": lambda: patch.object(auto, "_MISFIT", np.inf),
     "the bounds beside sources": lambda: patch.object(
         glare, "bounded", lambda _, rate, workspace: rate
     ),

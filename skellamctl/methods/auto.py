@@ -15,9 +15,6 @@ from skellamctl.methods.plane.trial import Trial, whole_or
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.statistics.check import Check
 
-# No error of a gain explains so much more noise than there should be. It is a texture as fine as
-# the pixels, which the network has never seen.
-_MISFIT = 1.5
 # Of the error: what pays for a pass of matching (0.1 dB), and what in all shows that the
 # network misses repeats, so that further passes may pay.
 _LEAST_SAVING, _GREAT_SAVING = 0.02, 0.05
@@ -62,16 +59,13 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if settings.in_bulk:
         return learned.ONE_PASS
     trial = Trial.of(whole_or(sample, settings), learned.NETWORK)
-    if trial.misfit() > _MISFIT:
-        fitted = context.fit_plane(sample, settings)
-    else:
-        photons = trial.photons()
-        for refiner in _wider_view(photons, settings):
-            trial = trial.changed(refiner, trial.changes(refiner))
-        trial = trial.like(_matched(trial.excerpts, stages.binnings(photons, settings)))
-        estimator = trial.estimator(settings, settings.levels)
-        fitted = estimator.fitted(estimator.check.levels)
-    return replace(fitted, weights={"learned": 0.0, "context": 0.0} | fitted.weights)
+    photons = trial.photons()
+    for refiner in _wider_view(photons, settings):
+        trial = trial.changed(refiner, trial.changes(refiner))
+    trial = trial.like(_matched(trial.excerpts, stages.binnings(photons, settings)))
+    estimator = trial.estimator(settings, settings.levels)
+    fitted = estimator.fitted(estimator.check.levels)
+    return replace(fitted, weights={"context": 0.0} | fitted.weights)
 
 
 def _widest_in_plane(settings: Settings) -> ReceptiveField:
@@ -85,9 +79,7 @@ def _widest_in_plane(settings: Settings) -> ReceptiveField:
         for own in stages.every_binnings(settings)
     )
     each = (PlaneEstimator(learned.NETWORK, tuple(c), check, settings.flux_levels) for c in chains)
-    return ReceptiveField.widest(
-        context.widest_in_plane(settings), *(own.receptive_field for own in each)
-    )
+    return ReceptiveField.widest(*(own.receptive_field for own in each))
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
