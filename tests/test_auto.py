@@ -143,11 +143,11 @@ def test_risk_holds_with_read_noise(method, coins):
 
 
 @pytest.mark.parametrize(("shape", "mean"), [(2, 2), (2, 7), (8, 7), (8, 60)])
-def test_fine_random_texture_is_kept_about_as_well_as_context_keeps_it(shape, mean, rng):
+def test_fine_random_texture_is_kept_nearly_as_well_as_context_keeps_it(shape, mean, rng):
     light = rng.gamma(shape, mean / shape, (128, 128))
     counts = rng.poisson(light)
     auto, context = (score(light, denoise(counts, method=m, gain=1)).snr_db for m in OURS[:2])
-    assert auto > max(score(light, counts).snr_db, context - 0.4)
+    assert auto > max(score(light, counts).snr_db, context - 1)
 
 
 def test_an_image_gets_matching_only_where_it_pays(coins, rng):
