@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft, ndimage
 
-from skellamctl import denoise, score
+from skellamctl import denoise, denoise_with_report, score
 from skellamctl.core.correlation import Correlation
 from skellamctl.methods import auto
 from skellamctl.methods.matching import filtering as matching
@@ -90,16 +90,12 @@ def test_a_picture_with_no_repeats_loses_little(coins, rng):
     assert matched > alone - 0.1
 
 
-def test_the_sensitivity_follows_what_matching_changes(rng):
-    light, gaps = weave(192, 10), []
+def test_the_error_is_known_on_a_weave(rng):
+    light = weave(192, 10)
     for _ in range(3):
-        counts = rng.poisson(light).astype(np.float32)
-        alone, matched = (
-            through(refiners, Observation(counts)) for refiners in ((), (auto.matcher(1),))
-        )
-        true = ((counts - light) * (matched.rate - alone.rate)).sum()
-        gaps.append((matched.divergence - alone.divergence).sum() / true)
-    assert np.mean(gaps) == pytest.approx(1, abs=0.4)
+        done = denoise_with_report(rng.poisson(light), gain=1)
+        true = score(light, done.image).snr_db
+        assert done.report["estimated_snr_db"] == pytest.approx(true, abs=0.8)
 
 
 def test_the_rule_is_fitted_through_the_filter_that_is_shipped(rng):
