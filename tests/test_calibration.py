@@ -174,3 +174,11 @@ def test_stating_the_true_gain_does_not_turn_stars_into_correlated_noise(flux):
     stated, alone = (denoise_with_report(counts, **options) for options in ({"gain": 1}, {}))
     assert not any("correlated" in warning for warning in stated.report["warnings"])
     np.testing.assert_allclose(stated.image, alone.image)
+
+
+def test_frames_of_very_unequal_length_each_get_their_own_level(rng):
+    light = 1000.0 * (np.hypot(Y - 64, X - 64) < 50)
+    gains = np.array([500, 170, 40, 8])[:, None, None]
+    model = found(gains * rng.poisson(light / gains), "TYX").model
+    variance = model.variance(np.full((4, 128, 128), 1000.0))[:, 64, 64]
+    np.testing.assert_allclose(variance, 1000 * gains.ravel(), rtol=0.2)

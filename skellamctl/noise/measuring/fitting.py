@@ -162,8 +162,10 @@ def _free_fit(
             line, usual["levels"] = other, knowns.levels
     for _ in range(4):
         for name, freedom in freedoms.items():
-            residual = line.residual(readings, log_factor(name) + freedom.at_cells(usual[name]))
-            values = usual[name] + freedom.proven(readings, residual)
+            # A reading's floor damps its residual, so that is taken from the last values.
+            own = freedom.at_cells(found.get(name, usual[name]) - usual[name])
+            factor = log_factor(name) + freedom.at_cells(usual[name]) + own
+            values = usual[name] + freedom.proven(readings, line.residual(readings, factor) + own)
             found.pop(name, None)
             if values.any():
                 found[name] = values
