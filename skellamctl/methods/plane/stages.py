@@ -14,8 +14,8 @@ from skellamctl.runtime.workspace import Workspace
 
 _TRUST = 4.5  # Proposal's errors at which half of a change counts: none can ring round a star.
 _PATCH_LEVELS = 4  # Of a `local_mean` that spans the patches over a pixel, within their halo.
-_DROWNED = 10.0  # Times a pixel's light, in that mean, at which half of a change counts too.
-_LEAST_KEPT = 0.25  # Of the proposal, which keeps the result positive.
+_DROWNED = 3.0  # That mean's excess, in units of a pixel's light, at which half counts too.
+_LEAST_KEPT = 0.6  # Of the proposal: a refiner that takes more digs holes in the dark.
 _UNBIN_HALO = 8  # Bins.
 _DIM, _DARK = 3.0, 0.4  # Photons a pixel, below which repeats show better in bins of 2, and of 4.
 _FEWEST_BINS = 16  # Across an image: two patches.
@@ -65,7 +65,7 @@ class Refiner:
         ratio = np.square(change) / (_TRUST**2 * proposed.variance + TINY)
         # A patch spreads its noise evenly, and so a source's would drown the dark beside it.
         around = local_mean(pilot, _PATCH_LEVELS + self.binning.bit_length() - 1)
-        ratio = np.maximum(ratio, around / (_DROWNED * np.abs(pilot) + TINY))
+        ratio = np.maximum(ratio, (around - pilot) / (_DROWNED * np.abs(pilot) + TINY))
         return change / (1 + np.square(np.minimum(ratio, 1e8)))
 
     def changed(self, pilot: np.ndarray, change: np.ndarray, proposed: Estimate) -> np.ndarray:
