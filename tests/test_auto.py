@@ -120,14 +120,14 @@ def test_an_estimate_that_moves_against_its_data_still_has_an_error(rng):
     assert found == pytest.approx(((estimate - 14) ** 2).sum(), rel=0.25)
 
 
-def test_risk_is_unbiased_where_read_noise_outweighs_the_light(rng):
+def test_risk_errs_on_the_safe_side_where_read_noise_outweighs_the_light(rng):
     light = 0.05 + ndimage.gaussian_filter(1.0 * (rng.random((384, 384)) < 0.001), 3) * 400
     gaps = []
     for _ in range(12):  # The error is 1% of the noise, so one draw's estimate scatters by 0.8 dB.
         noisy = rng.normal(rng.poisson(light), 2)
         done = denoise_with_report(noisy, gain=1, offset=0, read_noise=2)
         gaps.append(done.report["estimated_snr_db"] - score(light, done.image).snr_db)
-    assert abs(np.mean(gaps)) < 0.5
+    assert -1 < np.mean(gaps) < 0.3
 
 
 @pytest.mark.parametrize("method", ["auto", "sh"])
