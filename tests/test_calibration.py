@@ -180,5 +180,5 @@ def test_frames_of_very_unequal_length_each_get_their_own_level(rng):
     light = 1000.0 * (np.hypot(Y - 64, X - 64) < 50)
     gains = np.array([500, 170, 40, 8])[:, None, None]
     model = found(gains * rng.poisson(light / gains), "TYX").model
-    variance = model.variance(np.full((4, 128, 128), 1000.0))[:, 64, 64]
+    variance = model.variance(1000.0, (slice(4), slice(64, 65), slice(64, 65))).ravel()
     np.testing.assert_allclose(variance, 1000 * gains.ravel(), rtol=0.2)

@@ -91,6 +91,10 @@ class _Freedom:
 
     def proven(self, readings: Readings, residual: np.ndarray) -> np.ndarray:
         """What `measure` finds, as far as it is beyond chance and large enough to matter."""
+        # Where both the line and the reading are all floor, as on black, any factor would agree.
+        larger = np.exp(readings.log_variance + np.maximum(-residual, 0))
+        sensitivity = np.maximum(1 - readings.floor / larger, 0.01)
+        readings = replace(readings, error=readings.error / sensitivity)
         means, errors = self.measure(readings, residual)
         area = self.at_knots(np.ones(len(readings)))
         spread = max(np.average(means**2, weights=area / errors), 1e-12)
