@@ -21,7 +21,6 @@ from skellamctl.statistics.check import Check
 _SEEDS = 6  # For each kind of scene.
 _WITHOUT = {
     "none": nullcontext,
-    "the network on bins": lambda: patch.object(auto, "_wider_view", lambda *_: []),
     "block matching": lambda: patch.object(auto, "_matched", lambda trial, _: trial),
     "the bounds beside sources": lambda: patch.object(
         glare, "bounded", lambda _, rate, workspace: rate

@@ -18,7 +18,6 @@ from skellamctl.statistics.check import Check
 # Of the error: what pays for a pass of matching (0.1 dB), and what in all shows that the
 # network misses repeats, so that further passes may pay.
 _LEAST_SAVING, _GREAT_SAVING = 0.02, 0.05
-_LEAST_SHARE = 0.1  # Any less changes too little to pay for a pass.
 MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more or less.
 
 
@@ -48,21 +47,11 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
     return trial.tuned(_further_passes(best)) if sum(savings.values()) > great else trial
 
 
-def _wider_view(photons: float, settings: Settings) -> list[Refiner]:
-    """It fades as single pixels begin to show structure. Large planes are spared its wide halo."""
-    share = learned.ON_BINS.share / (1 + photons**2)
-    pays = share > _LEAST_SHARE and settings.is_small
-    return [replace(learned.ON_BINS, share=share)] if pays else []
-
-
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if settings.in_bulk:
         return learned.ONE_PASS
     trial = Trial.of(whole_or(sample, settings), learned.NETWORK)
-    photons = trial.photons()
-    for refiner in _wider_view(photons, settings):
-        trial = trial.changed(refiner, trial.changes(refiner))
-    trial = trial.like(_matched(trial.excerpts, stages.binnings(photons, settings)))
+    trial = trial.like(_matched(trial.excerpts, stages.binnings(trial.photons(), settings)))
     estimator = trial.estimator(settings, settings.levels)
     fitted = estimator.fitted(estimator.check.levels)
     return replace(fitted, weights={"context": 0.0} | fitted.weights)
@@ -71,11 +60,7 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
 def _widest_in_plane(settings: Settings) -> ReceptiveField:
     check = Check.strictest(settings.shape, settings.levels)
     chains = (
-        [
-            *_wider_view(0, settings),
-            *map(matcher, own),
-            *(each for each, _ in _further_passes(max(own))),
-        ]
+        [*map(matcher, own), *(each for each, _ in _further_passes(max(own)))]
         for own in stages.every_binnings(settings)
     )
     each = (PlaneEstimator(learned.NETWORK, tuple(c), check, settings.flux_levels) for c in chains)

@@ -1,13 +1,11 @@
 """learned: a small network supplies the prior."""
 
-import numpy as np
-
 from skellamctl.methods.interface import Estimate, Fitted, Sample, Settings
 from skellamctl.methods.network import running as network
 from skellamctl.methods.plane import glare
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.methods.plane.estimator import PlaneEstimator
-from skellamctl.methods.plane.stages import Proposal, Refiner
+from skellamctl.methods.plane.stages import Proposal
 from skellamctl.methods.plane.trial import Trial, whole_or
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import ReceptiveField
@@ -17,15 +15,6 @@ from skellamctl.statistics.check import Check
 NETWORK = Proposal(
     "learned", network.estimate, network.RECEPTIVE_FIELD, network.BYTES_PER_THREAD, knows_error=True
 )
-
-
-def _afresh(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate:
-    return network.estimate(image, workspace)
-
-
-# Where photons are few, structure shows only at coarse scales. On bins the network sees twice as
-# far for a quarter of the cost, and errs otherwise.
-ON_BINS = Refiner("learned", _afresh, network.RECEPTIVE_FIELD, share=0.5, binning=2)
 
 
 def _one_pass(seen: Observation, workspace: Workspace) -> Estimate:

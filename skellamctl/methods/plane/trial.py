@@ -87,11 +87,10 @@ class Trial:
         return replace(self, sample=sample, runs=runs)
 
     def like(self, other: Self) -> Self:
-        """Caught up with a trial on other patches, such as its excerpts."""
+        """After the refiners of a trial on other patches, such as its excerpts."""
         if other.sample is self.sample:
             return other
-        further = other.refiners[len(self.refiners) :]
-        return reduce(lambda own, r: own.changed(r, own.changes(r)), further, self)
+        return reduce(lambda own, r: own.changed(r, own.changes(r)), other.refiners, self)
 
     def changes(self, refiner: Refiner) -> list[np.ndarray]:
         return parallel_map(lambda run: run.change(refiner, Workspace()), self.runs)
