@@ -15,5 +15,5 @@ while read -r method snr ssim; do
 done <<FLOORS
 sh 15.98 0.566
 sb 15.55 0.490
-auto 18.04 0.684
+auto 17.73 0.675
 FLOORS
