@@ -54,6 +54,11 @@ def schedule(
     growth = _GROWTH if 0 < _GROWTH * threads * per_thread < (1 - _STAGES_SHARE) * memory else 1
     if len(plan.along) == 2 and per_thread > _STAGES_SHARE * memory:
         growth = max((1 - _STAGES_SHARE) * memory / per_thread, _LEAST_GROWTH)
+    smallest = tile_size(extent, receptive_field, 1, chunks, shape)
+    spare = memory - per_pixel * (receptive_field.pixels_held(smallest, shape) + 1)
+    if len(plan.along) == 2 and per_thread and spare < threads * per_thread * growth:
+        # A wide halo comes first: the stages can make do with smaller tiles of their own.
+        threads, growth = 1, max(min(spare / per_thread, growth), _LEAST_GROWTH)
     pixels = (memory - threads * per_thread * growth) / per_pixel
     efficient = receptive_field.pixels_held(
         [(_EFFICIENT_SIDE - 2) * r + 1 for r in receptive_field.mean_halo], shape
