@@ -165,7 +165,8 @@ def test_a_bright_point_has_no_moat_and_no_halo(axes, rng):
     star += 4e3 * np.exp(-(np.hypot(*(np.indices((48, 48)) - 35)) ** 2) / 0.7)
     depth = np.exp(-(np.arange(-4, 5) ** 2) / 3) if axes == "ZYX" else np.ones(9)
     truth = 0.1 + np.multiply.outer(depth, star)
-    sky = denoise(rng.poisson(truth), axes=axes, along=axes, gain=1)[truth < 0.12] / 0.1
+    results = [denoise(rng.poisson(truth), axes=axes, along=axes, gain=1) for _ in range(3)]
+    sky = np.array(results)[:, truth < 0.12] / 0.1
     low, high = np.quantile(sky, [0.002, 0.998])
     assert sky.min() >= 0 and low > 0.4 and high < 2.5
 
