@@ -39,8 +39,10 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
     savings = {}
     for refiner in map(matcher, binnings):
         savings[refiner.binning] = trial.saving(refiner, changes := trial.changes(refiner))
-        if savings[refiner.binning] > _LEAST_SAVING / refiner.binning**2:
-            trial = trial.changed(refiner, changes)
+        # It fades in round the least saving, so that like images get like results.
+        worth = savings[refiner.binning] * refiner.binning**2 / _LEAST_SAVING
+        if (fade := min(2 * worth - 1.5, 1)) > 0:
+            trial = trial.changed(replace(refiner, share=fade * refiner.share), changes)
     # The more of the noise that the estimate still holds, the more is left for them to gain.
     great = max(_GREAT_SAVING * min(trial.misfit(), 1) ** 2, _LEAST_SAVING)
     best = max(binnings, key=savings.__getitem__)
