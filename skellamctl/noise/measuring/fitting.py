@@ -23,6 +23,7 @@ _HARMLESS = (0.1, 0.2)
 _OCCAM = 16.0
 _USUAL_ERROR = 0.1  # Vaguer readings agree with any line, and so say less for it.
 _WIDEST_BEND = 2.0  # Of the curve's logarithm, each way.
+_WIDEST_FREEDOM = 5.0  # Of any logarithm: in a picture with no noise, they would run away.
 _FARTHEST = 2.5  # Deviations. If 2x2 pixels lie further below the rest, they are a dark spot.
 _BELOW_BLACK = 4.0  # Deviations, which the darkest of them do not reach by noise.
 _WRONG = 0.35  # A stated line that is this far off is reported.
@@ -169,7 +170,8 @@ def _free_fit(
             # A reading's floor damps its residual, so that is taken from the last values.
             own = freedom.at_cells(found.get(name, usual[name]) - usual[name])
             factor = log_factor(name) + freedom.at_cells(usual[name]) + own
-            values = usual[name] + freedom.proven(readings, line.residual(readings, factor) + own)
+            proven = freedom.proven(readings, line.residual(readings, factor) + own)
+            values = usual[name] + proven.clip(-_WIDEST_FREEDOM, _WIDEST_FREEDOM)
             found.pop(name, None)
             if values.any():
                 found[name] = values
