@@ -112,3 +112,8 @@ def test_demosaiced_noise_is_measured_whole(data, colour):
     found, dim = fit(raw, method="sh").report, mean < np.quantile(mean, 0.75)
     variance = found["gain"] * (mean[dim].mean() - found["offset"]) + found["read_noise"] ** 2
     assert variance == pytest.approx((raw - 1.0 * mean)[dim].var(), rel=0.2)
+
+
+def test_a_drawn_stack_with_no_noise_keeps_finite_values(cli, data):
+    done = cli("denoise -o out.tif --json", data / "formats/ome_z_series.ome.tif")
+    assert np.isfinite(tifffile.imread(done.result["output"])).all()

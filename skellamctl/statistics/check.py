@@ -141,6 +141,8 @@ def _restored(
     ):
         starts = np.maximum(np.ceil(centre - _EXTENT * widths), 0).astype(int)
         stops = np.minimum(np.floor(centre + _EXTENT * widths) + 1, rate.shape).astype(int)
+        if (stops <= starts).any():  # It covers no pixel.
+            continue
         window = tuple(map(slice, starts, stops))
         squares = sum(
             np.square((a - c) / w) for a, c, w in zip(np.ogrid[window], centre, widths, strict=True)
