@@ -118,7 +118,7 @@ def fit_plane(sample: Sample, settings: Settings) -> Fitted:
     return trial.estimator(settings).fitted(len(gates.weights))
 
 
-def widest_in_plane(settings: Settings) -> ReceptiveField:
+def _widest_in_plane(settings: Settings) -> ReceptiveField:
     proposal, check = (
         _proposal(LinearExpansion.untuned(_depth(0, settings))),
         Check.strictest(settings.shape),
@@ -159,7 +159,7 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
 
 def widest_field(settings: Settings) -> ReceptiveField:
     if len(settings.shape) > 1:
-        return strategies.widest_field(widest_in_plane, settings)
+        return strategies.widest_field(_widest_in_plane, settings)
     return _signal_field(LinearExpansion.untuned(_depth(0, settings)))
 
 
