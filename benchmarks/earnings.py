@@ -22,9 +22,7 @@ _SEEDS = 6  # For each kind of scene.
 _WITHOUT = {
     "none": nullcontext,
     "block matching": lambda: patch.object(auto, "_matched", lambda trial, _: trial),
-    "the bounds beside sources": lambda: patch.object(
-        glare, "bounded", lambda _, rate, workspace: rate
-    ),
+    "the bounds beside sources": lambda: patch.object(glare, "bounded", lambda _, rate: rate),
     "the check": lambda: patch.object(Check, "restored", lambda _, seen, rate, found: rate),
     "flux": lambda: patch.object(estimator, "keep_flux", lambda _, rate, levels: rate),
 }

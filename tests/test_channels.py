@@ -76,17 +76,6 @@ def test_a_complement_guides_too_and_gaps_do_no_harm(shape, moon, rng):
     assert decibels(shape, alone, shared) > 1
 
 
-@pytest.mark.parametrize("other", [1, 20])
-def test_a_tile_gives_the_whole_images_result(other, shape, rng):
-    strip = np.tile(shape[:32], 5)
-    counts = rng.poisson([other * strip, strip]).astype("f4")
-    _, whole, fitted = with_a_blur(Observation(counts))
-    tile = fitted.apply(
-        Observation(counts[..., : 100 + fitted.receptive_field.halo[2]]), Workspace()
-    )
-    np.testing.assert_allclose(tile.rate[1, :, :100], whole[:, :100], atol=1e-4)
-
-
 def test_channels_of_a_movie(shape, rng):
     clean = np.array([20 * shape[:32, :32], shape[:32, :32]]) * np.ones((4, 1, 1, 1))
     counts = rng.poisson(clean)

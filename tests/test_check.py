@@ -6,7 +6,6 @@ from scipy import ndimage
 
 from skellamctl.core.correlation import Correlation
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics import ridges
 from skellamctl.statistics.check import Check, checked
 
@@ -106,13 +105,11 @@ def test_noisy_pixels_draw_no_specks(rng):
     assert np.count_nonzero(abs(change) > 30) < 20  # Some 250 values are over 7 deviations off.
 
 
-def test_tiles_give_one_result(rng):
-    seen, rate = observed(5 + spots((64, 600), 5, 6), rng), flat((64, 600), 5)
+def test_a_threshold_earned_on_a_part_serves_the_rest(rng):
+    field = spots((64, 600), 5, 6)
+    seen, rate = observed(5 + field, rng), flat((64, 600), 5)
     check, _ = Check.fit([(seen[:, :128], rate[:, :128])], rate.shape)
-    whole, halo = check(seen, rate, Workspace()), check.receptive_field.halo[1]
-    tile = check(seen[:, 128:], rate[:, 128:], Workspace())
-    assert abs(whole - rate).max() > 1
-    np.testing.assert_allclose(tile[:, halo:], whole[:, 128 + halo :], rtol=1e-5)
+    assert kept(check(seen[:, 128:], rate[:, 128:]) - 5, field[:, 128:]) > 0.8
 
 
 @pytest.mark.parametrize("level", [0.3, 30])

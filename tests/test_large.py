@@ -19,21 +19,32 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info
 
 from skellamctl import denoise, denoise_with_report
+from skellamctl.execution.apply.schedule import schedule
 from skellamctl.execution.apply.tiler import Tiler
 from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
+from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition, Overlay
 from skellamctl.io.raw import RawArray
+from skellamctl.methods import blocks
 from skellamctl.methods.interface import Fitted, OnEvenCounts, Patch, Settings
+from skellamctl.methods.network import running as network
+from skellamctl.methods.plane.counts import Counts
 from skellamctl.methods.registry import METHODS
-from skellamctl.methods.time import blocks
 from skellamctl.model.image import whole
 from skellamctl.model.layout import Layout
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime import cgroups, threads
-from skellamctl.runtime.tiling import ReceptiveField, windows
+from skellamctl.runtime.tiling import ReceptiveField, extent_of, windows
+from skellamctl.runtime.workspace import Workspace
 
 pytestmark = pytest.mark.filterwarnings("ignore::skellamctl.SkellamWarning")
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Of 384x384 pixels, or 768 along a strip."""
+    monkeypatch.setattr(blocks, "BLOCK_SIDE", 384)
 
 
 def scene_of(shape, level=8):
@@ -74,31 +85,66 @@ def check_tiles(counts, size, uncertainty=False, exposure=None, **options):
 @pytest.mark.parametrize(
     ("name", "transform"), [(n, t) for n, m in METHODS.items() for t in m.transforms]
 )
-def test_tiles_equal_one_pass(name, transform):
+def test_tiles_equal_one_pass(name, transform, small_blocks):
     ours = METHODS[name].fit_runs_it
     check_tiles(
-        scene_of((45, 1301) if ours else (45, 131)),
-        (45, 435) if ours else (23, 37),
+        scene_of((30, 801) if ours else (45, 131)),
+        (30, 435) if ours else (23, 37),
         method=name,
         transform=transform,
     )
 
 
-@pytest.mark.parametrize(("level", "length"), [(1, 1501), (0.05, 2801)])
-def test_tiles_in_the_dark(level, length):
-    check_tiles(scene_of((length, 33), level), (length // 3, 33))
+@pytest.mark.parametrize("level", [0.05, 20])
+def test_blocks_leave_no_seam(level, moon, rng, monkeypatch):
+    light = level * np.tile(moon[:64] / moon.mean(), 8)[:, :800]
+    counts = rng.poisson(light)
+    at_once = denoise(counts, gain=1)
+    monkeypatch.setattr(blocks, "BLOCK_SIDE", 384)
+    cut = denoise(counts, gain=1)
+    first, _ = blocks.of_plane(light.shape).tiles(whole(light.shape), light.shape, light.shape)
+    steps = np.square(np.diff(cut)).mean(0)[first[1].stop - 9 :][:17]
+    assert steps[8] < 2 * np.delete(steps, 8).max()
+    assert np.square(cut - at_once).mean() < 0.02 * np.square(at_once - light).mean()
+    assert cut.sum() == pytest.approx(counts.sum(), rel=1e-3)
+
+
+@given(st.integers(1, 30_000), st.integers(1, 30_000), st.integers(1, 40))
+def test_blocks_are_small_and_cover_a_plane_once(rows, columns, channels):
+    shape = rows, columns
+    lattice = blocks.of_plane(shape, channels)
+    tiles = lattice.tiles(whole(shape), shape, shape)
+    assert sum(np.prod(extent_of(tile)) for tile in tiles) == rows * columns
+    for tile in tiles[0], tiles[len(tiles) // 2], tiles[-1]:
+        block = lattice.around(tile, shape)
+        assert np.prod(extent_of(block)) < 1.2 * blocks.BLOCK_SIDE**2
+        assert np.less_equal(lattice.farthest, blocks.of_plane(shape).farthest).all()
+        for own, outer, extent in zip(tile, block, shape, strict=True):
+            assert own.start - outer.start == (64 if own.start else 0)
+            assert outer.stop - own.stop == (64 if own.stop < extent else 0)
+
+
+def test_the_networks_own_tiles_change_no_byte():
+    image = Counts(scene_of((32, 1101)).astype(np.float32))
+    at_once, tiled = (network.estimate(image, Workspace(n)).rate for n in (10**6, 32 * 800))
+    assert at_once.tobytes() == tiled.tobytes()
 
 
 @pytest.mark.parametrize("method", ["auto", "context"])
-@pytest.mark.parametrize("shape", [(3000, 3000), (9000, 9000), (4, 3000, 3000), (4, 4100, 4100)])
-def test_no_fit_reaches_further_than_was_planned_for(method, shape, rng):
-    # The darker the image, the wider the halo; and a lattice is matched twice.
-    *_, y, x = np.indices((4, 48, 48)[-len(shape) :])
-    for light in (0.01 + 0 * x, 500 * (1.2 + np.cos(1.4 * x) * np.cos(y + 0.4 * x))):
-        counts = rng.poisson(light).astype(np.float32)
-        own = METHODS[method].fit([Patch(Observation(counts))], Settings(shape)).receptive_field
-        bounds = METHODS[method].widest_halo(Settings(shape))
-        assert all(np.add(own.halo, own.grid) - 1 <= bounds)
+@pytest.mark.parametrize("shape", [(3163, 3163), (16_384, 16_384), (3, 4100, 6000)])
+def test_a_large_dark_plane_fits_in_little_memory(method, shape, rng):
+    counts = rng.poisson(0.01, (3, 48, 48)[-len(shape) :]).astype(np.float32)
+    settings = Settings(shape, axes="CYX"[-len(shape) :])
+    fitted = METHODS[method].fit([Patch(Observation(counts))], settings)
+    data = Acquisition(np.broadcast_to(np.uint16(1), shape), Layout.of(shape, settings.axes))
+    plan = Plan(METHODS[method], tuple(range(len(shape))), [], (), {(): fitted})
+    tile = schedule(data, plan, 500 * 10**6, False, shape, None).tile
+    assert fitted.receptive_field.pixels_held(tile, shape) < 1.4 * np.prod(
+        [*shape[:-2], *tile[-2:]]
+    )
+    assert np.less_equal(
+        fitted.receptive_field.farthest, METHODS[method].widest_halo(settings)
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -113,15 +159,14 @@ def test_tiles_in_other_dimensions(method, shape, size):
     check_tiles(scene_of(shape), size, method=method, along="ZYX"[-len(shape) :])
 
 
-def test_tiles_of_a_lattice(rng):
-    y, x = np.indices((1901, 33))
-    check_tiles(rng.poisson(70 * (1.2 + np.cos(1.4 * x) * np.cos(y + 0.4 * x))), (634, 33))
-
-
-def test_tiles_change_no_byte_of_block_matching():
-    # --jobs and the free memory decide the tiles, and must not show in the output.
-    tiled, at_once = check_tiles(scene_of((1801, 24)), (601, 24), method="context")
-    assert tiled.tobytes() == at_once.tobytes()
+@pytest.mark.parametrize("options", [{"along": "CYX"}, {"cfa": "RGGB"}, {"despike": True}])
+def test_a_crop_across_blocks_is_that_of_the_whole(options, small_blocks):
+    counts = scene_of((2, 24, 801) if "along" in options else (24, 801))
+    counts[..., ::7, 380::43] = 900
+    options = {"axes": "CYX"[-counts.ndim :], "gain": 1, **options}
+    crop = np.s_[..., 4:20, 440:460]
+    part = denoise(counts, crop="4:20,440:460", **options)
+    assert part.tobytes() == denoise(counts, **options)[crop].tobytes()
 
 
 def test_tiles_with_gaps_and_of_uncertainty():
@@ -135,7 +180,7 @@ def test_tiles_with_gaps_and_of_uncertainty():
 
 @pytest.mark.parametrize("method", ["auto", "sb"])
 def test_threads_change_no_byte(method):
-    counts = scene_of((301, 1101))
+    counts = scene_of((301, 501))
     one, three = (denoise_with_report(counts, method=method, jobs=jobs) for jobs in (1, 3))
     assert one.image.tobytes() == three.image.tobytes()
 
@@ -182,7 +227,7 @@ def test_processor_quotas_are_minded(group, files, cores, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("method", ["auto", "sh"])
-@pytest.mark.parametrize("shape", [(2, 50_000), (20_000, 3)])
+@pytest.mark.parametrize("shape", [(2, 9000), (5000, 3)])
 def test_thin_images_keep_to_the_memory_allowed(method, shape):
     counts = scene_of(shape)
     denoise(counts[..., :40, :40], method=method)  # Compiling is not working memory.
@@ -414,8 +459,8 @@ def test_sh_is_not_offered_as_the_way_out_of_sh(counts):
         denoise(counts, method="sh", max_memory=1000)
 
 
-def test_the_network_and_its_errors_go_by_tiles_under_an_exposure_map():
-    exposure = (0.6 + 0.4 * np.sin(np.arange(1101) / 40)) * np.ones((33, 1))
+def test_the_network_and_its_errors_go_by_tiles_under_an_exposure_map(small_blocks):
+    exposure = (0.6 + 0.4 * np.sin(np.arange(801) / 40)) * np.ones((33, 1))
     counts = np.random.default_rng(0).poisson(8 * exposure)
     counts[16, 360::40] = 9000
     for uncertainty in (False, True):

@@ -7,11 +7,12 @@ from scipy import ndimage
 from skellamctl.methods import auto
 from skellamctl.methods.cube import Cube
 from skellamctl.methods.interface import Patch, Settings
-from skellamctl.methods.network.learned import ONE_PASS
+from skellamctl.methods.network.learned import one_pass
 from skellamctl.methods.time.survey import survey
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
 
+ONE_PASS = one_pass(Settings((64, 64)))
 PLANES = 16
 
 

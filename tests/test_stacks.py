@@ -14,16 +14,19 @@ from skellamctl.execution.config import Config
 from skellamctl.execution.estimation import Estimation
 from skellamctl.execution.fit.plan import Plan
 from skellamctl.execution.input.acquisition import Acquisition
+from skellamctl.methods import blocks
 from skellamctl.methods.interface import Estimate, Patch, Settings
-from skellamctl.methods.network.learned import ONE_PASS
+from skellamctl.methods.network.learned import one_pass
 from skellamctl.methods.registry import METHODS
-from skellamctl.methods.time import blocks, movies, tree
+from skellamctl.methods.time import movies, tree
 from skellamctl.methods.time.traces import denoise_trace
 from skellamctl.model.image import whole
 from skellamctl.model.layout import Layout
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import within
 from skellamctl.runtime.workspace import Workspace
+
+ONE_PASS = one_pass(Settings((64, 64)))
 
 
 def gain_from_pooling(truth, counts, pooled):
@@ -128,13 +131,13 @@ def test_volumes_are_pooled_in_time_whichever_axis_comes_first(rng):
 def test_tiles_of_blocks_equal_one_pass(fading, rng, monkeypatch):
     monkeypatch.setattr(blocks, "_VOXELS", 70 * 140 * 140)
     counts = rng.random((150, 290, 130), np.float32)
-    receptive_field = blocks.lattice(Settings(counts.shape), fading)
+    receptive_field = blocks.of_stack(Settings(counts.shape), fading)
     run = blocks.InBlocks(
         lambda seen, _: Estimate(seen.counts + seen.counts.max((0, 1))), receptive_field
     )
     at_once = run(Observation(counts), Workspace()).rate
     np.testing.assert_allclose(at_once, counts + 1, atol=0.01)
-    cut = receptive_field.tiles(whole(counts.shape), receptive_field.grid)
+    cut = receptive_field.tiles(whole(counts.shape), receptive_field.grid, counts.shape)
     odd = [np.s_[0:3, 285:290, 0:130], np.s_[147:150, 100:171, 5:9], np.s_[40:90, 0:1, 0:130]]
     assert len(cut) > 3
     for tile in (*cut, *odd):

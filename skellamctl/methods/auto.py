@@ -9,11 +9,8 @@ from skellamctl.methods.interface import Fitted, Sample, Settings
 from skellamctl.methods.matching import filtering as matching
 from skellamctl.methods.network import learned
 from skellamctl.methods.plane import stages
-from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.stages import Refiner
 from skellamctl.methods.plane.trial import Trial, whole_or
-from skellamctl.runtime.tiling import ReceptiveField
-from skellamctl.statistics.check import Check
 
 # Of the error: what pays for a pass of matching (0.1 dB), and what in all shows that the
 # network misses repeats, so that further passes may pay.
@@ -23,7 +20,7 @@ MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more 
 
 def matcher(binning: int) -> Refiner:
     refine = partial(matching.refine, matching.learned)
-    return Refiner("matching", refine, matching.RECEPTIVE_FIELD, MATCHING_SHARE, binning)
+    return Refiner("matching", refine, MATCHING_SHARE, binning)
 
 
 def _further_passes(binning: int) -> list[tuple[Refiner, float]]:
@@ -51,22 +48,12 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if settings.in_bulk:
-        return learned.ONE_PASS
+        return learned.one_pass(settings)
     trial = Trial.of(whole_or(sample, settings), learned.NETWORK)
     trial = trial.like(_matched(trial.excerpts, stages.binnings(trial.photons(), settings)))
     estimator = trial.estimator(settings, settings.levels)
-    fitted = estimator.fitted(estimator.check.levels)
+    fitted = estimator.fitted(settings, estimator.check.levels)
     return replace(fitted, weights={"context": 0.0} | fitted.weights)
-
-
-def _widest_in_plane(settings: Settings) -> ReceptiveField:
-    check = Check.strictest(settings.shape, settings.levels)
-    chains = (
-        [*map(matcher, own), *(each for each, _ in _further_passes(max(own)))]
-        for own in stages.every_binnings(settings)
-    )
-    each = (PlaneEstimator(learned.NETWORK, tuple(c), check, settings.flux_levels) for c in chains)
-    return ReceptiveField.widest(*(own.receptive_field for own in each))
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
@@ -75,10 +62,5 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
     return strategies.fit_axes(_fit_plane, sample, settings)
 
 
-def widest_field(settings: Settings) -> ReceptiveField:
-    if len(settings.shape) == 1:
-        return context.widest_field(settings)
-    return strategies.widest_field(_widest_in_plane, settings)
-
-
+widest_field = context.widest_field
 fit_cubes = partial(strategies.fit_spectra, _fit_plane)

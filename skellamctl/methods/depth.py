@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from skellamctl.core.haar import local_mean
 from skellamctl.core.risk import PERTURBED_SHARE, WeightSystem, image_risk, perturbation
+from skellamctl.methods import blocks
 from skellamctl.methods.interface import (
     Estimate,
     Estimator,
@@ -23,7 +24,8 @@ from skellamctl.methods.interface import (
     Sample,
     Settings,
 )
-from skellamctl.methods.time import blocks, change, movies, survey
+from skellamctl.methods.time import change, movies, survey
+from skellamctl.methods.time.checking import Checked, independent
 from skellamctl.methods.time.photons import Photons
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
@@ -103,7 +105,7 @@ class _Trial:
 
     @classmethod
     def of(cls, patch: Patch) -> "_Trial":
-        seen = survey.middle(blocks.independent(patch.observation), _TRIAL_SIDES)
+        seen = survey.middle(independent(patch.observation), _TRIAL_SIDES)
         removed = perturbation(
             seen.variance, seen.correlation, seed=4, read_variance=patch.read_variance
         )
@@ -152,10 +154,10 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     rates = ([movie.apply(seen, Workspace()).rate for seen in trial.pair] for trial in trials)
     if sum(trial.risk(*pair) for trial, pair in zip(trials, rates, strict=True)) <= risk:
         return movie
-    receptive_field = blocks.lattice(settings, fading=False)
+    receptive_field = blocks.of_stack(settings, fading=False)
     return replace(
         movie,
-        apply=blocks.InBlocks(blocks.Checked(volume), receptive_field),
+        apply=blocks.InBlocks(Checked(volume), receptive_field),
         receptive_field=receptive_field,
         weights=plane.weights,
         bytes_per_block=_BYTES_PER_VOXEL * blocks.block_voxels(settings.shape, receptive_field),
@@ -164,4 +166,4 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
 
 
 def widest_field(_: ReceptiveField, settings: Settings) -> ReceptiveField:
-    return blocks.lattice(settings, fading=True)
+    return blocks.of_stack(settings, fading=True)

@@ -4,7 +4,6 @@ An estimator is fitted to a sample of patches, and then applied to any window of
 are observations in 1, 2 or 3 dimensions: gain and offset have been dealt with.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,8 +19,7 @@ from skellamctl.noise.observation import Observation
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
-_SMALL_PLANE = 2**20
-_LARGE_PLANE, _LARGE_STACK = 2**24, 2**26  # Pixels, from which a wide halo costs too much memory.
+_FLUX_LEVELS = 6
 
 
 @dataclass(frozen=True)
@@ -85,21 +83,6 @@ class Settings:
         return replace(self, shape=self.shape[1:], axes=self.axes[1:], colour=False, is_part=True)
 
     @property
-    def is_small(self) -> bool:
-        """So small a plane is worth another run for a tenth of a decibel."""
-        return math.prod(self.shape[-2:]) <= _SMALL_PLANE
-
-    # Large inputs get estimators with narrower halos, so that their tiles can stay small. This goes
-    # by shape alone: the result must not depend on the memory at hand.
-    @property
-    def is_large(self) -> bool:
-        return math.prod(self.shape[-2:]) > _LARGE_PLANE or self.is_large_stack
-
-    @property
-    def is_large_stack(self) -> bool:
-        return len(self.shape) > 2 and not self.colour and math.prod(self.shape) > _LARGE_STACK
-
-    @property
     def most_levels(self) -> int:
         """Beyond this depth, blocks would be wider than a plane."""
         return max((max(self.shape[-2:]) - 1).bit_length(), 2)
@@ -107,7 +90,7 @@ class Settings:
     @property
     def flux_levels(self) -> int:
         """The depth at which our own methods take each block's flux from the data."""
-        return min(4 if self.is_large_stack else 5 if self.is_large else 6, self.most_levels)
+        return min(_FLUX_LEVELS, self.most_levels)
 
     @property
     def haar(self) -> Haar:
@@ -149,7 +132,10 @@ class Streaming:
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fitted estimator. `apply` is local and picklable, and mirrors its input's borders."""
+    """A fitted estimator. `apply` is picklable, and mirrors its input's borders.
+
+    It is local, or else its receptive field has blocks, and it is given one of those at a time.
+    """
 
     apply: Estimator
     receptive_field: ReceptiveField

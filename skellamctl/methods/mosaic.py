@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from skellamctl.core.haar import local_mean
+from skellamctl.methods import blocks
 from skellamctl.methods.interface import (
     Estimate,
     Estimator,
@@ -92,22 +93,12 @@ def fit(fit_plane: Fit, sample: Sample, settings: Settings, period: int, shared:
         parts, replace(settings, shape=tuple(-(-n // period) for n in settings.shape))
     )
     own, evening = plane.receptive_field, max(exposure.pilot_halo(2, False))
-    again = [
-        shared * (halo + evening + 2 ** _colour_levels(period) + period * 2**_FLUX_LEVELS)
-        for halo in own.halo
-    ]
-    receptive_field = ReceptiveField(
-        tuple(
-            period * (halo + evening + 1) - 1 + more
-            for halo, more in zip(own.halo, again, strict=True)
-        ),
-        tuple(period * grid for grid in own.grid),
-        own.margin,
-    )
+    halo = tuple(period * (halo + evening + 1) - 1 for halo in own.halo)
+    local = ReceptiveField(halo, tuple(period * grid for grid in own.grid), own.margin)
     return replace(
         plane,
         apply=_Mosaic(plane.apply, period, shared),
-        receptive_field=receptive_field,
+        receptive_field=blocks.of_plane(settings.shape) if own.overlap else local,
         bytes_per_pixel=plane.bytes_per_pixel + _BYTES,
         bytes_per_thread=max(plane.bytes_per_thread, shared * exposure.BYTES_PER_THREAD),
     )

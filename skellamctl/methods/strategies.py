@@ -6,11 +6,12 @@ to it and ``settings.rest``. So strategies nest, and the innermost is given a pl
 Beside it stands ``widest_field(of_rest, settings)``, for planning ahead of a fit.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from types import ModuleType
 
+from skellamctl.methods import blocks
 from skellamctl.methods.cube import Cube
 from skellamctl.methods.interface import Fit, Fitted, Sample, Settings
 from skellamctl.runtime.tiling import ReceptiveField
@@ -47,12 +48,8 @@ def fit_axes(fit_plane: Fit, sample: Sample, settings: Settings) -> Fitted:
     return _strategy(_letter(settings)).fit(partial(fit_axes, fit_plane), sample, settings)
 
 
-def widest_field(
-    of_plane: Callable[[Settings], ReceptiveField], settings: Settings
-) -> ReceptiveField:
+def widest_field(settings: Settings) -> ReceptiveField:
     """Enough for whatever `fit_axes` will choose."""
     if len(settings.shape) == 2:
-        return of_plane(settings)
-    return _strategy(_letter(settings)).widest_field(
-        widest_field(of_plane, settings.rest), settings
-    )
+        return blocks.of_plane(settings.shape)
+    return _strategy(_letter(settings)).widest_field(widest_field(settings.rest), settings)

@@ -3,8 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
-from operator import add
+from dataclasses import astuple, dataclass
 
 from skellamctl.model.image import Shape, Window
 
@@ -36,16 +35,6 @@ class ReceptiveField:
             )
         )
 
-    def then(self, after: "ReceptiveField") -> "ReceptiveField":
-        """Of a function that takes this one's result. Lattices are powers of two."""
-        halo = tuple(map(add, self.halo, after.halo))
-        return replace(ReceptiveField.widest(self, after), halo=halo)
-
-    def binned(self, factor: int) -> "ReceptiveField":
-        """In pixels, if this one is in bins of `factor` pixels."""
-        halo, grid = (tuple(factor * n for n in own) for own in (self.halo, self.grid))
-        return ReceptiveField(halo, grid)
-
     @property
     def farthest(self) -> Shape:
         """The most that is read on one side of a tile, wherever that is cut."""
@@ -74,17 +63,27 @@ class ReceptiveField:
             window.append(slice(max(start // grid * grid, 0), min(stop, extent)))
         return tuple(window)
 
-    def tiles(self, region: Window, size: Sequence[int]) -> list[Window]:
-        """Windows of about `size`, cut where one block hands over to the next."""
+    def tiles(self, region: Window, size: Sequence[int], shape: Shape) -> list[Window]:
+        """Windows of about `size`, cut where one block of an image of `shape` hands over.
+
+        Where blocks do not fade into each other, each is a tile.
+        """
         cuts = []
         for axis, (part, side) in enumerate(zip(region, size, strict=True)):
             grid, (shared, fade) = self.grid[axis], self.blocks(axis)
             first, last, lead = part.start, part.stop, (shared - fade) // 2
-            if shared and side < last - first:
-                first, last = max(first - lead, 0) // grid * grid + lead, last - (shared - lead)
+            if shared and (not fade or side < last - first):
+                first = max(first - lead, 0) // grid * grid + lead
+                side, last = side if fade else grid, min(last, shape[axis] - shared + lead)
             edges = [part.start, *range(first + side, last, side), part.stop]
             cuts.append([*itertools.starmap(slice, itertools.pairwise(edges))])
         return list(itertools.product(*cuts))
+
+    def largest_tile(self, extent: Shape) -> Shape:
+        """Within a region of `extent`."""
+        alone = (shared and not fade for shared, fade in map(self.blocks, range(len(extent))))
+        sides = zip(extent, self.grid, alone, strict=True)
+        return tuple(min(side, grid) if one else side for side, grid, one in sides)
 
     def pixels_held(self, size: Sequence[int], shape: Shape) -> int:
         """For a tile of `size`, with its halo. A thin image is mostly mirrored margin."""

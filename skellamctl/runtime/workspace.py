@@ -9,8 +9,11 @@ import numpy as np
 
 from skellamctl.model.image import Window, whole
 from skellamctl.runtime.devices import CPU
-from skellamctl.runtime.threads import parallel_map, thread_count
+from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import ReceptiveField, tile_size, windows, within
+
+BLOCK_SIDE = 1088  # Of the largest plane that is estimated at once: 2 blocks span 2,048 pixels.
+BLOCK_PIXELS = BLOCK_SIDE**2
 
 
 def _carry_on() -> None:
@@ -19,7 +22,7 @@ def _carry_on() -> None:
 
 @dataclass(frozen=True)
 class Workspace:
-    growth: float = 1.0  # Of the stages' tiles: larger ones waste less halo, and take more memory.
+    most_pixels: int = sys.maxsize  # To a stage's tile, where memory is short.
     checkpoint: Callable[[], None] = _carry_on  # Called before each tile; raises to cancel.
     device: str = CPU  # For the network. Another may round differently.
 
@@ -39,12 +42,7 @@ class Workspace:
         """
         shape = arrays[0].shape
         held = receptive_field.pixels_held(shape, shape)
-        # One strip for each thread wastes the least halo. Overlong rows must be cut anyway.
-        strip, axis = list(shape), -1 if shape[-1] > widest else int(np.argmax(shape))
-        strip[axis] = -(-shape[axis] // thread_count())
-        pixels = int(
-            min(max(receptive_field.pixels_held(strip, shape), pixels), self.growth * pixels)
-        )
+        pixels = min(pixels, self.most_pixels)
         if held <= pixels and shape[-1] <= widest:
             self.checkpoint()
             return function(*arrays)

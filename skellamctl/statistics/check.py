@@ -14,8 +14,6 @@ from typing import Self
 import numpy as np
 
 from skellamctl.noise.observation import Observation
-from skellamctl.runtime.tiling import ReceptiveField
-from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics import features, ridges, scales
 from skellamctl.statistics.features import Features, Screen
 from skellamctl.statistics.scales import Scale
@@ -33,8 +31,7 @@ _EXTENT = 3.5  # Widths, over which a Gaussian is drawn.
 _DEEPEST = 0.6  # Of the mean that a hollow leaves in its core: no pixel is taken lower.
 _EDGE = 3.0  # Times a hollow's level: light nearby that puts it at an edge.
 _UNSEEN = 4.0  # Photons: a core that counted none may well expect this many.
-_LEVELS, _LEVELS_IN_TILES = 4, 3  # For features up to 8 pixels wide, or 4.
-_TILE_PIXELS = 900**2
+_LEVELS, _PLANE_LEVELS = 4, 3  # For features up to 8 pixels wide; or 4, as planes lose no wider.
 _SPARSE = 0.5  # Counts in a bin. With fewer, coarser bins see a feature nearly as well.
 _ROUNDS = 4
 _STRONG = 9.0  # Standard deviations: a weaker feature's first Gaussian leaves nothing to prove.
@@ -181,7 +178,7 @@ def discoveries(
 
 
 def checked(seen: Observation, rate: np.ndarray, pixels: int = 0) -> np.ndarray:
-    """The check, for a block that is never cut into tiles. It is `rate` itself, if all is well."""
+    """The check, at the threshold that a block earns for itself. It is `rate`, if all is well."""
     for _ in range(_ROUNDS):
         proved, margins = discoveries(seen, rate, pixels)
         rate = _restored(seen, rate, proved, margins)
@@ -194,20 +191,11 @@ def checked(seen: Observation, rate: np.ndarray, pixels: int = 0) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Check:
-    """The check of a plane as a local function, with the threshold that a sample has earned."""
+    """The check of a plane's blocks, with the threshold that a sample has earned."""
 
     screens: dict[Scale, Screen]
     threshold: Threshold
     pixels: int  # Of the whole image.
-
-    @classmethod
-    def strictest(cls, shape: tuple[int, ...], levels: int | None = None) -> Self:
-        """For an image of `shape` in which nothing has been found yet."""
-        chosen = scales.scales_of(shape, (levels or _LEVELS_IN_TILES) - 1)
-        nothing, pixels = dict.fromkeys(chosen, Features.joined([], len(shape))), math.prod(shape)
-        return cls(
-            dict.fromkeys(chosen, Screen()), Threshold.earned(nothing, pixels, pixels), pixels
-        )
 
     @classmethod
     def fit(
@@ -217,7 +205,7 @@ class Check:
         levels: int | None = None,
     ) -> tuple[Self, dict[Scale, Features]]:
         """From parts of an image of `shape`, each with its estimate; and what was found there."""
-        chosen = list(cls.strictest(shape, levels).screens)
+        chosen = scales.scales_of(shape, (levels or _PLANE_LEVELS) - 1)
         searches = [features.find(seen, rate, dict.fromkeys(chosen)) for seen, rate in sample]
         parts, each = zip(*searches, strict=True)
         screens = {
@@ -232,15 +220,6 @@ class Check:
     def levels(self) -> int:
         return 1 + max(map(max, self.screens))
 
-    @property
-    def receptive_field(self) -> ReceptiveField:
-        side = 2 ** (self.levels - 1)
-        drawn = _EXTENT * side * features.WIDEST
-        halo = math.ceil((features.RADIUS + 2) * side + (1 + 2**0.5) * drawn)
-        return ReceptiveField.uniform(2, halo, side).then(
-            ReceptiveField.uniform(2, ridges.HALO, ridges.GRID)
-        )
-
     def restored(
         self, seen: Observation, rate: np.ndarray, found: Mapping[Scale, Features]
     ) -> np.ndarray:
@@ -248,13 +227,5 @@ class Check:
         rate = _restored(seen, rate, *self.threshold.proved(found))
         return ridges.restored(seen, rate, ridges.threshold(self.pixels, FALSE_ALARMS))
 
-    def __call__(self, seen: Observation, rate: np.ndarray, workspace: Workspace) -> np.ndarray:
-        maps = seen.maps
-
-        def in_tile(rate: np.ndarray, *parts: np.ndarray) -> np.ndarray:
-            part = seen.with_maps(dict(zip(maps, parts, strict=True)))
-            return self.restored(part, rate, features.find(part, rate, self.screens)[0])
-
-        return workspace.blockwise(
-            in_tile, (rate, *maps.values()), self.receptive_field, _TILE_PIXELS
-        )
+    def __call__(self, seen: Observation, rate: np.ndarray) -> np.ndarray:
+        return self.restored(seen, rate, features.find(seen, rate, self.screens)[0])

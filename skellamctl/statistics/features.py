@@ -21,10 +21,8 @@ from skellamctl.statistics.tails import NARROWEST, photon_step, z_score
 
 # In bins of the scale that found it: where a feature's centre is sought, and its widths.
 _OFFSETS, _WIDTHS = np.linspace(-0.75, 0.75, 7), SMOOTHED_WIDTH * 2 ** (np.arange(-3, 2) / 2)
-WIDEST = float(_WIDTHS[-1])
 _WINDOW = 3  # Bins to each side, which hold the widest.
 _FLANK = 3  # Bins: where the widest has faded, and the estimate shows its surroundings.
-RADIUS = _FLANK + 2  # Bins that a feature's score depends on.
 _LEAST_SHORTFALL = 0.8  # Standard deviations, by which an estimate must miss to be looked at.
 _PROMINENT = 2.0  # Standard deviations, from which an estimate has a peak of its own.
 # By the number of axes: the share of the noise that may come back with features that the estimate

@@ -18,8 +18,7 @@ LENGTHS = (32, 64, 128)  # Pixels, along the axis to which a segment is nearer.
 _WIDTHS = (0.6, 1.0, 1.8)  # Pixels: standard deviations across it.
 _RADIUS = 5  # Pixels across, to each side.
 _BESIDE = np.r_[-36:-5:2, 6:37:2]  # Parallel segments, whose scatter shows stripes and texture.
-HALO = LENGTHS[-1] + int(_BESIDE.max())
-GRID = LENGTHS[-1] // 2
+_GRID = LENGTHS[-1] // 2
 _SCREEN = 1.7  # Standard deviations under the threshold, from which a segment is tested.
 _DARK = 0.02  # Photons, added to a pixel's variance in the screen.
 _EVEN = 0.4  # Of a line's mean, which three of its quarters must have, or it is a spot on a line.
@@ -34,7 +33,7 @@ def _radon(scores: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     Segments start every half length. Slope number s runs ``2 * s - length`` columns sideways.
     """
     rows, columns = scores.shape
-    sums = np.pad(scores, ((0, -rows % GRID), (0, 0)))
+    sums = np.pad(scores, ((0, -rows % _GRID), (0, 0)))
     sums, length = np.repeat((sums[::2] + sums[1::2])[:, None], 3, 1), 2
     while length < LENGTHS[-1] and len(sums) > 1:
         step = 1 if 2 * length in LENGTHS else 2

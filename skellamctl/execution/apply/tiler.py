@@ -114,7 +114,7 @@ class Tiler:
         others = layout.others(along)
         tiles = (
             unit
-            for tile in receptive_field.tiles(block, size)
+            for tile in receptive_field.tiles(block, size, shape)
             for unit in layout.regions(others, tile)
         )
         totals = sum(parallel_map(compute, tiles), Totals())
@@ -172,16 +172,16 @@ class Tiler:
         chunks = getattr(sink, "chunks", None) or getattr(self.data.pixels, "chunks", None)
         uncertainty = self.error is not None
         shared = schedule(self.data, self.plan, self.memory, uncertainty, extent_of(inside), chunks)
-        size, together = shared.tile, shared.together
+        size, together, shape = shared.tile, shared.together, extent_of(layout.photons)
         if (shared_axis := self.plan.along[0]) in layout.channel_axes:  # Computed all at once.
-            size = (*size[:shared_axis], layout.photons[shared_axis].stop, *size[shared_axis + 1 :])
+            size = (*size[:shared_axis], shape[shared_axis], *size[shared_axis + 1 :])
         # A plain file is far quicker to read and write in whole rows.
-        rows = (*size[:-1], layout.shape[-1])
+        rows = receptive_field.largest_tile((*size[:-1], layout.shape[-1]))
         few = math.prod(rows) <= min(self.memory / together / _ROWS_BYTES, _ROWS_PIXELS)
         on_file = not chunks and not isinstance(sink, np.ndarray)
-        blocks = receptive_field.tiles(inside, rows if few and on_file else size)
+        blocks = receptive_field.tiles(inside, rows if few and on_file else size, shape)
         sinks = [sink] if errors is None else [sink, errors]
-        workspace = Workspace(shared.growth, partial(advance, 0), self.plan.device)
+        workspace = Workspace(shared.stage_pixels, partial(advance, 0), self.plan.device)
 
         def write(block: Window) -> Totals:
             layers, totals = self._block(

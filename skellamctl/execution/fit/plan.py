@@ -76,9 +76,10 @@ class Plan:
             halo[axis] = max(f.halo[place] for f in own)
             if data.may_have_weights and not overlap[axis]:  # Blocks see nothing beyond themselves.
                 halo[axis] += exposure.pilot_halo(len(self.along), False)[place]
-            halo[axis] += uncertainty * _UNCERTAINTY_HALO
+            if fade[axis] or not overlap[axis]:
+                halo[axis] += uncertainty * _UNCERTAINTY_HALO
             grid[axis] = max(f.grid[place] for f in own)
             margin[axis] = max(f.margin[place] if f.margin else 0 for f in own)
         for axis in data.layout.plane:
-            halo[axis] += data.flaws.halo
+            halo[axis] += data.flaws.halo * (not overlap[axis])
         return ReceptiveField(*map(tuple, (halo, grid, margin, overlap, fade)))

@@ -17,7 +17,6 @@ from skellamctl.noise.observation import Observation
 # Gaussian widths, in pixels: the band in which channels are compared; the window in which one
 # feature is put to the test; and that over which a slope is measured, and detail is borrowed.
 _FINE, _COARSE, _FEATURE, _WIDE = 1.5, 6.0, 2.0, 16.0
-HALO = 160  # Pixels: those windows one after another, but for their last tails.
 _DARK = 0.02  # Photons, added before a ratio or a logarithm is taken.
 # Correlations between which borrowing sets in. Unrelated pictures reach the first of each pair by
 # chance: over a whole image, and in one wide window.

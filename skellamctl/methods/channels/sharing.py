@@ -1,10 +1,11 @@
 """Finds each channel a guide among the others, and estimates it under that guide's detail."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skellamctl.methods import blocks
 from skellamctl.methods.channels import agreement
 from skellamctl.methods.channels.agreement import Kinship, Light
 from skellamctl.methods.interface import (
@@ -18,6 +19,7 @@ from skellamctl.methods.interface import (
 )
 from skellamctl.methods.plane.counts import TINY, Counts
 from skellamctl.methods.plane.flux import keep_flux
+from skellamctl.model.image import Shape
 from skellamctl.noise.observation import Level, Observation
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
@@ -190,20 +192,14 @@ def _brightness(sample: Sample) -> np.ndarray:
     return np.maximum(counts / np.maximum(weights, 1e-20), 1e-9)
 
 
-def _receptive_field(each: list[ReceptiveField], channels: int, last: int) -> ReceptiveField:
-    """Of a guide's estimator, the comparison, a channel's estimator, and a `last` step."""
-    ndim = len(each[0].halo)
-    halo, grid, margin, overlap, fade = (
-        np.max([getattr(own, field.name) or [0] * ndim for own in each], axis=0)
-        for field in fields(ReceptiveField)
+def _receptive_field(of_rest: ReceptiveField, shape: Shape) -> ReceptiveField:
+    """All channels of a block. One that fades into its neighbours needs their guides too."""
+    own = blocks.of_plane(shape[1:], shape[0]) if len(shape) == 3 else of_rest
+    halo = (np.add(own.grid, own.overlap) * np.greater(own.fade, 0)).tolist()
+    margin = own.margin or (0,) * len(halo)
+    return ReceptiveField(
+        (shape[0], *halo), (1, *own.grid), (0, *margin), (0, *own.overlap), (0, *own.fade)
     )
-    # In a plane the two estimators' reaches are not added: what passes through the far ends of
-    # both is less than single precision holds. A block, though, needs all of its guide.
-    halo[:-2] *= 2
-    halo[-2:] += agreement.HALO + last
-    halo += (overlap > 0) * (grid + overlap)
-    parts = zip((channels, 1, 0, 0, 0), (halo, grid, margin, overlap, fade), strict=True)
-    return ReceptiveField(*((first, *rest.tolist()) for first, rest in parts))
 
 
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
@@ -241,11 +237,7 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
             mutual,
             settings.flux_levels,
         ),
-        _receptive_field(
-            [each.receptive_field for each in fits],
-            len(loans),
-            2**settings.flux_levels if mutual else 0,
-        ),
+        _receptive_field(ReceptiveField.widest(*(f.receptive_field for f in fits)), settings.shape),
         fits[0].levels,
         bytes_per_pixel=12
         + (_BYTES_PER_PIXEL + max(f.bytes_per_pixel for f in fits)) // len(loans),
@@ -257,4 +249,4 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
 
 
 def widest_field(of_rest: ReceptiveField, settings: Settings) -> ReceptiveField:
-    return _receptive_field([of_rest], settings.shape[0], 2**settings.flux_levels)
+    return _receptive_field(of_rest, settings.shape)

@@ -14,14 +14,13 @@ from skellamctl.methods.interface import Estimate, Fitted, OnEvenCounts, Sample,
 from skellamctl.methods.matching import filtering as matching
 from skellamctl.methods.plane import stages
 from skellamctl.methods.plane.counts import Counts
-from skellamctl.methods.plane.estimator import PlaneEstimator
 from skellamctl.methods.plane.flux import reconcile
 from skellamctl.methods.plane.stages import Proposal, Refiner
 from skellamctl.methods.plane.trial import Trial, risk_weights
 from skellamctl.runtime.tiling import ReceptiveField
-from skellamctl.runtime.workspace import Workspace
-from skellamctl.statistics.check import Check
+from skellamctl.runtime.workspace import BLOCK_PIXELS, Workspace
 
+_BYTES_PER_PIXEL = 160  # Of the expansion, with its margins.
 _PERTURBED_SAMPLES, _MOST_DRAWS = 2**16, 8  # A short signal needs several draws to steady its fit.
 _EMPTY_BLOCK = 1.5  # Photons.
 _ERROR_BOUND = 8.0  # Times the noise: the expansion knows no error of its own.
@@ -36,14 +35,14 @@ def _mean(image: Counts, *_: object) -> Estimate:
 
 
 # It has no part in most images. In an empty one, the gates leave much noise.
-_MEAN = Refiner("mean", _mean, ReceptiveField.uniform(2, means.HALO, margin=means.HALO), 0.0)
+_MEAN = Refiner("mean", _mean, 0.0)
 
 
 def _depth(mean: float, settings: Settings) -> int:
     """As deep as counts of this `mean` need, and the image allows."""
     ndim = len(settings.shape)
     wanted = math.ceil(math.log2(_COARSEST_PHOTONS / max(mean, 1e-6)) / ndim)
-    least, most = (7, 12) if ndim == 1 else (3, 3) if settings.is_large_stack else (5, 6)
+    least, most = (7, 12) if ndim == 1 else (5, 6)
     return settings.levels or min(max(wanted, least), most, settings.most_levels - 1)
 
 
@@ -87,8 +86,7 @@ def _gate(gates: LinearExpansion, image: Counts, workspace: Workspace) -> Estima
 
 
 def _proposal(gates: LinearExpansion) -> Proposal:
-    receptive_field = ReceptiveField.uniform(2, gates.halo + 4 * means.HALO, margin=gates.halo)
-    return Proposal("context", partial(_gate, gates), receptive_field, expansion.BYTES_PER_THREAD)
+    return Proposal("context", partial(_gate, gates), _BYTES_PER_PIXEL * BLOCK_PIXELS)
 
 
 def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate:
@@ -98,35 +96,17 @@ def _matched(image: Counts, pilot: np.ndarray, workspace: Workspace) -> Estimate
 
 
 def wiener_matcher(binning: int) -> Refiner:
-    return Refiner(
-        "matching", _matched, matching.RECEPTIVE_FIELD, _MATCHING_SHARES[binning], binning
-    )
-
-
-def _matchers(binnings: list[int]) -> list[Refiner]:
-    """One pass, on the coarsest bins."""
-    return [*map(wiener_matcher, binnings[:1])]
+    return Refiner("matching", _matched, _MATCHING_SHARES[binning], binning)
 
 
 def fit_plane(sample: Sample, settings: Settings) -> Fitted:
     photons = stages.effective_photons(sample)
     gates = _tuned_gates(sample, settings, photons)
-    matchers = [(own, _MATCHING_SPREAD) for own in _matchers(stages.binnings(photons, settings))]
+    matcher = wiener_matcher(stages.binnings(photons, settings)[0])  # One pass, on the coarsest.
     # Two shares need less of the sample.
     trial = Trial.of(sample[1::2] or sample, _proposal(gates))
-    trial = trial.tuned([(_MEAN, _MEAN_SPREAD), *matchers])
-    return trial.estimator(settings).fitted(len(gates.weights))
-
-
-def _widest_in_plane(settings: Settings) -> ReceptiveField:
-    proposal, check = (
-        _proposal(LinearExpansion.untuned(_depth(0, settings))),
-        Check.strictest(settings.shape),
-    )
-    chains = ((_MEAN, *_matchers(own)) for own in stages.every_binnings(settings))
-    return ReceptiveField.widest(
-        *(PlaneEstimator(proposal, c, check, settings.flux_levels).receptive_field for c in chains)
-    )
+    trial = trial.tuned([(_MEAN, _MEAN_SPREAD), (matcher, _MATCHING_SPREAD)])
+    return trial.estimator(settings).fitted(settings, len(gates.weights))
 
 
 def _fit_expansion(sample: Sample, settings: Settings) -> LinearExpansion:
@@ -159,7 +139,7 @@ def fit(name: str, sample: Sample, settings: Settings) -> Fitted:
 
 def widest_field(settings: Settings) -> ReceptiveField:
     if len(settings.shape) > 1:
-        return strategies.widest_field(_widest_in_plane, settings)
+        return strategies.widest_field(settings)
     return _signal_field(LinearExpansion.untuned(_depth(0, settings)))
 
 

@@ -20,7 +20,6 @@ from skellamctl.methods.matching.grouping import GROUP, MARGIN, SEARCH, SIDE, ST
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime.jit import kernel
 from skellamctl.runtime.threads import parallel_map, thread_count
-from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 AREA = SIDE * SIDE
@@ -30,8 +29,6 @@ _BATCH = 32  # Groups filtered at a time: they stay in the cache.
 _BLACK = 0.25  # Photons, under the root: keeps a lone photon in the black from counting for much.
 _LEAST_NOISE = 0.03  # Of the mean power: a weaker band's is too uncertain to trust.
 _CAUTION = 2.0  # The pilot holds some of this same noise, so trust its spectrum less.
-# Tiles start where strips do, so that sums are taken in one order and agree to the last bit.
-RECEPTIVE_FIELD = ReceptiveField((2 * SEARCH + SIDE + STEP,) * 2, (_STRIP, 2 * STEP))
 
 # From `describe`'s features to nine rows, with a column for each group. Four are for what its
 # patches share, and four for how they differ: the pull towards the counts, the power (over the

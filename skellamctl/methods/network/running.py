@@ -14,11 +14,11 @@ from skellamctl.methods.plane.counts import Counts
 from skellamctl.runtime import devices
 from skellamctl.runtime.threads import thread_count
 from skellamctl.runtime.tiling import ReceptiveField
-from skellamctl.runtime.workspace import Workspace
+from skellamctl.runtime.workspace import BLOCK_PIXELS, Workspace
 
 _GRID = 16  # Its coarsest bins.
 RECEPTIVE_FIELD = ReceptiveField.uniform(2, 192, _GRID, _GRID // 2)
-_TILE_PIXELS = 960**2
+_TILE_PIXELS = BLOCK_PIXELS
 BYTES_PER_THREAD = 220 * _TILE_PIXELS  # As measured.
 # onnxruntime pools rows of 2,048 or more in another order, and 8-bit blocks enlarge the difference.
 _WIDEST = 2000

@@ -11,7 +11,6 @@ from skellamctl.core.haar import local_mean
 from skellamctl.model.image import Window
 from skellamctl.noise.observation import ROUGH_LEVELS, Observation
 
-HALO = 2**ROUGH_LEVELS - 1
 TINY = np.float32(1e-20)
 
 

@@ -1,19 +1,19 @@
 """A plane's estimate: propose, refine, check, and keep the flux."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
-from skellamctl.methods.interface import Estimate, Fitted
-from skellamctl.methods.plane import counts, errors, glare
+from skellamctl.methods import blocks
+from skellamctl.methods.interface import Estimate, Fitted, Settings
+from skellamctl.methods.plane import errors, glare
 from skellamctl.methods.plane.counts import Counts
 from skellamctl.methods.plane.flux import keep_flux
 from skellamctl.methods.plane.stages import Proposal, Refiner
 from skellamctl.model.image import Window
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.devices import CPU
-from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 from skellamctl.statistics.check import Check
 
@@ -46,7 +46,7 @@ class Run:
     @cached_property
     def unchecked(self) -> np.ndarray:
         """The light, as the check takes it."""
-        return self.seen.without_pedestal(glare.bounded(self.image, self.rate, Workspace()))
+        return self.seen.without_pedestal(glare.bounded(self.image, self.rate))
 
     def change(self, refiner: Refiner, workspace: Workspace) -> np.ndarray:
         return refiner.change(self.image, self.rate, self.proposed, workspace)
@@ -76,7 +76,7 @@ class PlaneEstimator:
         run = Run.of(seen, self.proposal, workspace)
         for refiner in self.refiners:
             run = run.changed(refiner, run.change(refiner, workspace))
-        return run, self.check(seen, run.unchecked, workspace)
+        return run, self.check(seen, run.unchecked)
 
     def __call__(self, seen: Observation, workspace: Workspace) -> Estimate:
         run, light = self._checked(seen, workspace)
@@ -93,19 +93,6 @@ class PlaneEstimator:
         divergence += errors.added_divergence(image, proposed, rate)
         return Estimate(light, variance, divergence, refined)
 
-    @property
-    def receptive_field(self) -> ReceptiveField:
-        side = 2**self.flux_levels
-        parts = (
-            ReceptiveField.uniform(2, 2 * counts.HALO),
-            self.proposal.receptive_field,
-            *(refiner.receptive_field for refiner in self.refiners),
-            glare.RECEPTIVE_FIELD,
-            self.check.receptive_field,
-            ReceptiveField.uniform(2, side, margin=side),
-        )
-        return reduce(ReceptiveField.then, parts)
-
     def shares(self) -> dict[str, float]:
         """Each stage's part in the result. A refiner takes its part from all before it."""
         shares = {self.proposal.name: 1.0}
@@ -114,10 +101,10 @@ class PlaneEstimator:
             shares[refiner.label] = shares.get(refiner.label, 0) + refiner.share
         return shares
 
-    def fitted(self, levels: int | None) -> Fitted:
+    def fitted(self, settings: Settings, levels: int | None) -> Fitted:
         return Fitted(
             self,
-            self.receptive_field,
+            blocks.of_plane(settings.shape),
             levels,
             _BYTES_PER_PIXEL,
             self.proposal.bytes_per_thread,

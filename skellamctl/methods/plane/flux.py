@@ -1,7 +1,5 @@
 """Gives an estimate the counts' own flux, whatever made it."""
 
-from functools import partial
-
 import numpy as np
 
 from skellamctl.core import fused
@@ -24,18 +22,6 @@ def keep_flux(image: Counts, rate: np.ndarray, levels: int) -> np.ndarray:
     A small shortfall is the faint light's: a bright star is known too well to take its share. The
     rest is shared in proportion, which puts a star's error on the star and not on the sky.
     """
-    keep, receptive_field = (
-        partial(_with_flux, levels),
-        ReceptiveField.uniform(rate.ndim, 2**levels - 1),
-    )
-    given = [array for array in (rate, image.values, image.exposure) if array is not None]
-    return Workspace().blockwise(keep, given, receptive_field, _TILE_PIXELS)
-
-
-def _with_flux(
-    levels: int, rate: np.ndarray, counts: np.ndarray, exposure: np.ndarray | None = None
-) -> np.ndarray:
-    image = Counts(counts, exposure)
     rate, margin = np.maximum(rate, _LEAST_RATE), 2**levels - 1
     steps = [2**level for level in range(levels)]
     faint = rate / np.sqrt(1 + rate / _BRIGHT)

@@ -7,12 +7,8 @@ import numpy as np
 
 from skellamctl.core.haar import local_mean, window_pixels
 from skellamctl.methods.plane.counts import TINY, Counts
-from skellamctl.runtime.tiling import ReceptiveField
-from skellamctl.runtime.workspace import Workspace
 
 _NEAR, _MIDDLE, _FAR = 2, 3, 5  # Levels of `local_mean`: 3, 7 and 31 pixels each way.
-RECEPTIVE_FIELD = ReceptiveField.uniform(2, 2**_MIDDLE + 2 * 2**_FAR + 2 * 2**_NEAR)
-_TILE_PIXELS = 640**2
 _BLACK = 0.02  # Photons, added to means so that an empty one has an inverse.
 _GLARE = 2.0  # Times the dark's level: the mean light nearby from which a moat may form.
 _SHARP = 30.0  # Times a pixel's light: that from which a halo may. No star's wings are so steep.
@@ -42,19 +38,8 @@ def _most(counts: np.ndarray, exposure: np.ndarray | float) -> np.ndarray:
     return (counts + 3 * np.sqrt(counts) + 5) / (exposure + np.float32(1e-6))
 
 
-def bounded(image: Counts, rate: np.ndarray, workspace: Workspace) -> np.ndarray:
+def bounded(image: Counts, rate: np.ndarray) -> np.ndarray:
     """`rate`, with no moat or halo beside a source, and with a bright point's own flux."""
-
-    def in_tile(
-        rate: np.ndarray, values: np.ndarray, exposure: np.ndarray | None = None
-    ) -> np.ndarray:
-        return _bounded(Counts(values, exposure), rate)
-
-    given = [array for array in (rate, image.values, image.exposure) if array is not None]
-    return workspace.blockwise(in_tile, given, RECEPTIVE_FIELD, _TILE_PIXELS)
-
-
-def _bounded(image: Counts, rate: np.ndarray) -> np.ndarray:
     dark = np.maximum(_dark_level(image), TINY)
     near, middle, far = (local_mean(rate, levels) for levels in (_NEAR, _MIDDLE, _FAR))
     close = np.maximum(near, middle)

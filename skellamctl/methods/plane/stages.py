@@ -9,14 +9,12 @@ from skellamctl.core.binning import bin_sums, unbin
 from skellamctl.core.haar import local_mean
 from skellamctl.methods.interface import Estimate, Sample, Settings
 from skellamctl.methods.plane.counts import TINY, Counts
-from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import Workspace
 
 _TRUST = 4.5  # Proposal's errors at which half of a change counts: none can ring round a star.
-_PATCH_LEVELS = 4  # Of a `local_mean` that spans the patches over a pixel, within their halo.
+_PATCH_LEVELS = 4  # Of a `local_mean` that spans the patches over a pixel.
 _DROWNED = 3.0  # That mean's excess, in units of a pixel's light, at which half counts too.
 _LEAST_KEPT = 0.6  # Of the proposal: a refiner that takes more digs holes in the dark.
-_UNBIN_HALO = 8  # Bins.
 _DIM, _DARK = 3.0, 0.4  # Photons a pixel, below which repeats show better in bins of 2, and of 4.
 _FEWEST_BINS = 16  # Across an image: two patches.
 _MOST_CONTRAST = 6  # Brightness over the mean: beyond that, a few sources hold the photons.
@@ -27,7 +25,6 @@ _BRIGHTEST = 0.99  # The quantile from which pixels count as such sources.
 class Proposal:
     name: str
     estimate: Callable[[Counts, Workspace], Estimate]  # With a variance.
-    receptive_field: ReceptiveField
     bytes_per_thread: int
     knows_error: bool = False  # Its variance is its squared error, and not only a scale.
 
@@ -36,19 +33,12 @@ class Proposal:
 class Refiner:
     name: str
     estimate: Callable[[Counts, np.ndarray, Workspace], Estimate]  # Given a pilot estimate.
-    binned_field: ReceptiveField
     share: float  # Of its change, which is taken.
     binning: int = 1  # It works on bins of this side, and leaves finer scales to the pilot.
 
     @property
     def label(self) -> str:
         return self.name + (f" {self.binning}x{self.binning}" if self.binning > 1 else "")
-
-    @property
-    def receptive_field(self) -> ReceptiveField:
-        if self.binning == 1:
-            return self.binned_field
-        return self.binned_field.then(ReceptiveField.uniform(2, _UNBIN_HALO)).binned(self.binning)
 
     def change(
         self, image: Counts, pilot: np.ndarray, proposed: Estimate, workspace: Workspace
@@ -87,12 +77,7 @@ def effective_photons(sample: Sample, pedestal: float = 0.0) -> float:
 
 
 def binnings(photons: float, settings: Settings) -> list[int]:
-    """For block matching, from coarse to fine. Bins widen the halo of a large image's tiles."""
+    """For block matching, from coarse to fine."""
     wanted = (1,) if photons > _DIM else (2, 1) if photons > _DARK else (4, 2, 1)
-    widest = 1 if settings.is_large else 4 if settings.is_small else 2
-    widest = min(widest, max(min(settings.shape) // _FEWEST_BINS, 1))
+    widest = max(min(settings.shape) // _FEWEST_BINS, 1)
     return [binning for binning in wanted if binning <= widest]
-
-
-def every_binnings(settings: Settings) -> list[list[int]]:
-    return [binnings(photons, settings) for photons in (2 * _DIM, _DIM, _DARK)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skellamctl.methods import blocks
 from skellamctl.methods.interface import (
     Estimator,
     Fit,
@@ -13,7 +14,8 @@ from skellamctl.methods.interface import (
     Sample,
     Settings,
 )
-from skellamctl.methods.time import blocks, change, grain, mixing, motion, survey, tree
+from skellamctl.methods.time import change, grain, mixing, motion, survey, tree
+from skellamctl.methods.time.checking import Checked
 from skellamctl.methods.time.registration import Registered
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
@@ -138,14 +140,14 @@ class _Movie:
 def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
     singles = [Patch(p.observation[len(p.counts) // 2], p.weight) for p in sample]
     quick = fit_rest(singles, replace(settings.rest, in_bulk=True))
-    found, receptive_field = survey.survey(sample), blocks.lattice(settings, fading=True)
+    found, receptive_field = survey.survey(sample), blocks.of_stack(settings, fading=True)
     sums = [Patch(total, patch.weight) for total, patch in zip(found.sums, sample, strict=False)]
     thorough = fit_rest(sums, settings.rest)
     voxels = blocks.block_voxels(settings.shape, receptive_field)
     frame = voxels // min(settings.shape[0], receptive_field.grid[0])
     inner = max(quick.bytes_per_thread, thorough.bytes_per_thread)
     return Fitted(
-        blocks.InBlocks(blocks.Checked(_Movie(quick.apply, thorough.apply)), receptive_field),
+        blocks.InBlocks(Checked(_Movie(quick.apply, thorough.apply)), receptive_field),
         receptive_field,
         thorough.levels,
         bytes_per_pixel=4,
@@ -162,4 +164,4 @@ def fit(fit_rest: Fit, sample: Sample, settings: Settings) -> Fitted:
 
 
 def widest_field(_: ReceptiveField, settings: Settings) -> ReceptiveField:
-    return blocks.lattice(settings, fading=True)
+    return blocks.of_stack(settings, fading=True)

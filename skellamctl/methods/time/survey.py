@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from skellamctl.methods.interface import Estimate, Sample
-from skellamctl.methods.time import blocks, motion, tree
+from skellamctl.methods.time import motion, tree
+from skellamctl.methods.time.checking import independent
 from skellamctl.methods.time.photons import TINY, Photons, pool
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.workspace import Workspace
@@ -43,7 +44,7 @@ def middle(seen: Observation, sides: tuple[int, ...]) -> Observation:
 def excerpts(sample: Sample) -> list[Observation]:
     """A few consecutive frames of a few patches."""
     sides = (_FRAMES,) * (sample[0].counts.ndim - 2) + (_SIDE, _SIDE)
-    return [middle(blocks.independent(patch.observation), sides) for patch in sample[:_PATCHES]]
+    return [middle(independent(patch.observation), sides) for patch in sample[:_PATCHES]]
 
 
 def _blurred(seen: Observation, _: Workspace) -> Estimate:
@@ -84,7 +85,7 @@ def survey(sample: Sample) -> Survey:
         if motion.travels(frames.displacements):
             totals.append(_total(frames).observation(seen.counts.shape[1:], seen)[0])
         else:  # A longer sum shows what a short one hides, such as a camera's fixed pattern.
-            every = blocks.independent(patch.observation)
+            every = independent(patch.observation)
             total = Photons(
                 reduce(np.add, (Photons.of(every[n]).layers for n in range(len(every.counts))))
             )
