@@ -15,8 +15,8 @@ NETWORK = Proposal("learned", network.estimate, network.BYTES_PER_THREAD, knows_
 
 def _one_pass(seen: Observation, workspace: Workspace) -> Estimate:
     image = Counts.of(seen)
-    rate = network.estimate(image, workspace).rate
-    return Estimate(seen.without_pedestal(glare.bounded(image, rate)))
+    found = network.estimate(image, workspace)
+    return Estimate(seen.without_pedestal(glare.bounded(image, found.rate)), found.variance)
 
 
 def one_pass(settings: Settings) -> Fitted:

@@ -24,6 +24,7 @@ _BATCH = 64  # Patches in memory at a time.
 # On Tracy and Widom's scale for the largest singular value. Noise passes it in one patch of ten,
 # which costs less than the cells that a stricter test misses.
 _LIKELY = -0.5
+_FALSE_ALARMS = 0.005  # The share of blocks in which noise alone starts a search for events.
 _MODEL_ERROR = 1.02  # By which the noise may exceed its model without passing for events.
 _MOST_COMPONENTS, _CROWDED = 6, 5.0  # If even the last has that score, it is motion or a new scene.
 _ROTATIONS = 12
@@ -169,7 +170,7 @@ def _patches(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
 def any_in(departures: np.ndarray, correlation: Correlation) -> bool:
     """Whether some patch has an event, beyond what noise gives in so many of them."""
     windows = _patches(departures.shape)
-    certain = (1.5 * math.log(5 * len(windows))) ** (2 / 3) - 1  # From the tail of their law.
+    certain = (1.5 * math.log(len(windows) / _FALSE_ALARMS)) ** (2 / 3) - 1  # From their law.
 
     def found(start: int) -> bool:
         patches = np.array([departures[w][:, 0] for w in windows[start : start + _BATCH]])

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from skellamctl.methods.interface import (
 )
 from skellamctl.methods.time import change, grain, mixing, motion, survey, tree
 from skellamctl.methods.time.checking import Checked
-from skellamctl.methods.time.registration import Registered
+from skellamctl.methods.time.registration import Events, Registered
 from skellamctl.noise.observation import Observation
 from skellamctl.runtime.threads import parallel_map
 from skellamctl.runtime.tiling import ReceptiveField
@@ -25,8 +26,6 @@ from skellamctl.runtime.workspace import Workspace
 _BYTES_PER_VOXEL = 64  # Of a block, at the peak.
 _FRAME_BYTES, _MOST_FRAME_BYTES = 150, 550  # For a thread, a pixel: ours, and with an estimator's.
 _FEWEST_FRAMES = 4  # In which an event's shape could be told from its trace.
-# Below both other estimates. Events of a bright point ring in the dark round it.
-_DEEPEST_DIP = 0.3
 # Two frames do not follow each other if they agree less than this share of the usual, or if one is
 # this many times as bright, given a few photons to tell by.
 _BROKEN, _JUMP, _FEW_PHOTONS = 0.85, 4.0, 10.0
@@ -54,19 +53,16 @@ def _odd_frames(footage: tree.Footage, frames: tree.Level) -> np.ndarray:
     return odd & (odd.mean() < 1 / 3)
 
 
-def _as_events(footage: tree.Footage, frames: tree.Level) -> np.ndarray | None:
-    """For a scene at rest with events, if they explain it."""
-    if (
-        len(footage) < _FEWEST_FRAMES
-        or motion.travels(frames.displacements)
-        or motion.deforms(frames.displacements)
-    ):
+def _as_events(footage: tree.Footage, frames: tree.Level, rest: np.ndarray) -> Events | None:
+    """As a steady image with events on it, if it has any. The `rest` fills what that leaves."""
+    if len(footage) < _FEWEST_FRAMES:
         return None
     registered = Registered.of(footage, frames.displacements)
-    if not registered.has_events or tree.moves_slowly(footage, frames):
-        return None
-    darkest = -np.float32(np.mean(footage.seen.pedestal))
-    rate = registered.rate([np.maximum(pilot, darkest) for pilot in frames.pilots])
+    return registered.estimate(rest) if registered.has_events else None
+
+
+def _explained(footage: tree.Footage, frames: tree.Level, rate: np.ndarray) -> bool:
+    """Whether `rate` misses next to nothing. If so, it is corrected in place for what it does."""
     correlation = footage.seen.correlation
 
     def missed(frame: int) -> tuple[float, list[np.ndarray] | None]:
@@ -86,36 +82,39 @@ def _as_events(footage: tree.Footage, frames: tree.Level) -> np.ndarray | None:
 
     energies, opened = zip(*parallel_map(missed, range(len(footage))), strict=True)
     if np.mean(energies) > _MOST_MISSED:
-        return None
+        return False
     parallel_map(correct, range(len(footage)))
-    return rate
+    return True
 
 
-def _estimates(
-    footage: tree.Footage, frames: tree.Level, count: int | None = None
-) -> list[mixing.Movie]:
-    """Pooled; frame by frame; and as events: `count`, or as many as are needed."""
-    pooled, as_events = tree.pooled(footage, frames), []
-    if count != 2 and len(footage) >= _FEWEST_FRAMES:
-        registered = Registered.of(footage, frames.displacements)
-        as_events = [registered.rate(pooled)] if count or registered.has_events else []
-        del registered
-    if count or as_events or motion.deforms(frames.displacements):
-        return [pooled, parallel_map(frames.alone, range(len(footage))), *as_events]
-    return [pooled]
+def _moves(frames: tree.Level) -> bool:
+    return motion.travels(frames.displacements) or motion.deforms(frames.displacements)
 
 
-def _mixed(footage: tree.Footage, frames: tree.Level) -> np.ndarray:
-    estimates = _estimates(footage, frames)
-    if len(estimates) == 1:
-        return np.asarray(estimates[0])
-    rate = mixing.mixed(
-        footage, estimates, lambda other: _estimates(other, tree.first_level(other), len(estimates))
-    )
-    for frame, (pooled, apart, *_) in enumerate(zip(*estimates, strict=True)):
-        least = np.minimum(pooled, apart)
-        np.maximum(rate[frame], least - _DEEPEST_DIP * abs(least), out=rate[frame])
-    return rate
+def _again(with_events: bool, footage: tree.Footage) -> tuple[np.ndarray, Events | None]:
+    pooled = tree.pooled(footage, frames := tree.first_level(footage))
+    if not with_events:
+        return pooled, None
+    return pooled, Registered.of(footage, frames.displacements).estimate(pooled)
+
+
+def _estimate(footage: tree.Footage, frames: tree.Level) -> np.ndarray:
+    """As events, pooled along the motion, or a mix of those and of each frame's own estimate."""
+    events, at_rest = None, not _moves(frames)
+    if at_rest:
+        darkest = -np.float32(np.mean(footage.seen.pedestal))
+        events = _as_events(footage, frames, np.maximum(frames.pilots, darkest))
+        at_rest = events is None or not tree.moves_slowly(footage, frames)
+        if at_rest and events is not None and _explained(footage, frames, events.rate):
+            return events.rate
+    pooled = tree.pooled(footage, frames)
+    if not at_rest or _moves(frames):  # Pooling has refined the motion.
+        events = _as_events(footage, frames, pooled)
+    if events is None and not motion.deforms(frames.displacements):
+        return pooled
+    if mixing.pays_alone(footage, pooled):
+        return mixing.with_frames(footage, pooled, events, partial(_again, events is not None))
+    return pooled if events is None else mixing.with_events(footage, pooled, events)
 
 
 @dataclass(frozen=True)
@@ -131,8 +130,7 @@ class _Movie:
             for chosen in odd, ~odd:
                 rate[chosen] = self(seen[chosen], workspace, whole=False)
             return rate
-        events = _as_events(footage, frames)
-        rate = np.reshape(_mixed(footage, frames) if events is None else events, seen.counts.shape)
+        rate = np.reshape(_estimate(footage, frames), seen.counts.shape)
         grain.restore(seen, rate)
         return rate
 

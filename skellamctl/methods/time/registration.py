@@ -45,6 +45,12 @@ def _gains(light: np.ndarray, expected: np.ndarray, pedestal: np.ndarray) -> lis
 
 
 @dataclass(frozen=True)
+class Events:
+    rate: np.ndarray  # Of each frame, with its events.
+    energy: np.ndarray  # Their squares, summed over the frames.
+
+
+@dataclass(frozen=True)
 class Registered:
     """Frames moved into the geometry of the middle one, as departures from their mean."""
 
@@ -104,14 +110,14 @@ class Registered:
         alike = max(self.gains) < _WIDEST_GAINS * min(self.gains)
         return alike and events.any_in(self.departures, self.footage.seen.correlation)
 
-    def rate(self, otherwise: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    def estimate(self, otherwise: Sequence[np.ndarray] | np.ndarray) -> Events:
         """Each frame in its own geometry; `otherwise` where the middle frame does not see it."""
         correlation = self.footage.seen.correlation
         mean = self.footage.rate_of(self.total, thorough=True)
         rates = events.find(
             self.departures, mean / self.noise, correlation, motion.noise_spread(correlation)
         )
-
+        energy = np.einsum("t...,t...->...", rates, rates) * np.square(self.noise)
         pedestal = self.total.pedestal / (self.total.exposure + TINY)
 
         def restore(frame: int) -> None:
@@ -125,4 +131,4 @@ class Registered:
             rates[frame] = np.where(resampling.inside(shifts), rate, otherwise[frame])
 
         parallel_map(restore, range(len(rates)))
-        return rates
+        return Events(rates, energy)

@@ -9,14 +9,13 @@ expensive estimator where its own estimate is wanted: in a steady scene, only th
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
 
 from skellamctl.core.correlation import Correlation
-from skellamctl.methods.interface import Estimator
+from skellamctl.methods.interface import Estimate, Estimator
 from skellamctl.methods.time import change, flow, motion, resampling
 from skellamctl.methods.time.motion import View
 from skellamctl.methods.time.photons import TINY, Photons, pool
@@ -45,6 +44,7 @@ class Footage:
     thorough: Estimator
     workspace: Workspace
     margin: int = 0  # Unexposed pixels round each frame's photons.
+    estimated: dict[int, Estimate] = field(default_factory=dict)  # The frames taken alone so far.
 
     def __len__(self) -> int:
         return len(self.seen.counts)
@@ -53,8 +53,10 @@ class Footage:
         return Photons.of(self.seen[frame], self.margin)
 
     def alone(self, frame: int) -> np.ndarray:
-        self.workspace.checkpoint()
-        return _piled(self.quick(self.seen[frame], self.workspace).rate)
+        if frame not in self.estimated:
+            self.workspace.checkpoint()
+            self.estimated[frame] = self.quick(self.seen[frame], self.workspace)
+        return piled(self.estimated[frame].rate)
 
     def rate_of(self, total: Photons, thorough: bool) -> np.ndarray:
         self.workspace.checkpoint()
@@ -63,14 +65,14 @@ class Footage:
         shape = (*self.seen.counts.shape[1:-2], *total.light.shape[1:])
         seen, frames = total.observation(shape, self.seen)
         estimator = self.thorough if thorough else self.quick
-        return _piled(estimator(seen, self.workspace).rate / np.float32(frames))
+        return piled(estimator(seen, self.workspace).rate / np.float32(frames))
 
 
 def _padded(images: np.ndarray, margin: int) -> np.ndarray:
     return np.pad(images, [(0, 0)] * (images.ndim - 2) + [(margin, margin)] * 2, "edge")
 
 
-def _piled(rate: np.ndarray) -> np.ndarray:
+def piled(rate: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rate, np.float32).reshape(-1, *rate.shape[-2:])
 
 
@@ -97,7 +99,7 @@ def _registered(
 def first_level(footage: Footage) -> Level:
     guesses = [motion.at_rest(footage.seen.counts.shape)] * (len(footage) - 1)
     return Level(
-        footage.photons, cache(footage.alone), *_registered(footage, footage.photons, guesses), []
+        footage.photons, footage.alone, *_registered(footage, footage.photons, guesses), []
     )
 
 
