@@ -297,3 +297,19 @@ def test_a_ptus_frames_and_arrival_times_are_summed_on_request(cli, rng):
     totals = [row["total"] for row in cli(line, "all").result["regions"]]
     assert totals == [photons[..., :4].sum(), photons[..., 4:].sum()]
     assert cli(line, "0", check=False).refused("--bin-frames", code=2)
+
+
+def test_a_plain_run_loads_none_of_scipys_slow_modules(counts, tmp_path):
+    np.save(tmp_path / "a.npy", counts)
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "skellamctl",
+        "denoise",
+        tmp_path / "a.npy",
+    ]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "onnxruntime" in loaded
+    assert not [name for name in ("ndimage", "optimize", "fft") if f"scipy.{name}" in loaded]

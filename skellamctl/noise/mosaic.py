@@ -39,10 +39,13 @@ def find_period(patches: Sequence[np.ndarray]) -> int:
     for patch in patches:
         rows, columns = (min(extent // _CYCLE * _CYCLE, _SIDE) for extent in patch.shape)
         part = patch[:rows, :columns].astype(float)
-        if min(rows, columns) < 2 * _CYCLE or np.isnan(part).mean() > 0.1:
+        if min(rows, columns) < 2 * _CYCLE or (missing := np.isnan(part)).mean() > 0.1:
             continue
-        part = np.nan_to_num(part - np.nanmean(part)) * np.outer(*map(np.hanning, part.shape))
-        power = np.square(abs(np.fft.fft2(part / (abs(part).max() or 1))))
+        part -= part[~missing].mean()
+        part[missing] = 0
+        part *= np.outer(*map(np.hanning, part.shape))
+        spectrum = np.fft.fft2(part / (abs(part).max() or 1))
+        power = np.square(spectrum.real) + np.square(spectrum.imag)
         y, x = (np.arange(_CYCLE) * extent // _CYCLE for extent in part.shape)
         above = power[(y[:, None] + _BESIDE) % rows][..., x].mean(1)
         beside = power[y][:, (x[:, None] + _BESIDE) % columns].mean(2)

@@ -8,7 +8,7 @@ import math
 from functools import lru_cache, partial, reduce
 
 import numpy as np
-from scipy import ndimage, optimize, special
+import scipy  # Its modules load when first used, which most runs never do.
 
 from skellamctl.core.correlation import Correlation
 from skellamctl.noise.observation import Observation
@@ -33,7 +33,7 @@ def _bell(taps: np.ndarray, ndim: int) -> np.ndarray:
 
 def _summed(values: np.ndarray, taps: np.ndarray) -> np.ndarray:
     for axis in range(values.ndim):
-        values = ndimage.correlate1d(values, taps, axis, float, "constant")
+        values = scipy.ndimage.correlate1d(values, taps, axis, float, "constant")
     return values
 
 
@@ -81,7 +81,7 @@ def significance(seen: Observation) -> np.ndarray:
     for width in WIDTHS:
         scores = _scores(seen, width)
         if (sources := scores > _SOURCE).any():  # Or else each would sit in a ring of hollows.
-            sources = ndimage.maximum_filter(sources, 2 * math.ceil(2 * width) + 1)
+            sources = scipy.ndimage.maximum_filter(sources, 2 * math.ceil(2 * width) + 1)
             without = np.minimum(_scores(seen, width, np.where(sources, 1e-6, 1)), 0)
             scores = np.where(scores < 0, np.maximum(scores, without), scores)
         strongest = np.where(abs(scores) > abs(strongest), scores, strongest)
@@ -93,9 +93,11 @@ def threshold(pixels: int, ndim: int = 2) -> float:
     widths = np.repeat(np.array(WIDTHS)[:, None], ndim, 1)
 
     def surplus(z: float) -> float:
-        return float(special.logsumexp(log_peak_rate(z, widths))) + math.log(pixels / FALSE_ALARMS)
+        return float(scipy.special.logsumexp(log_peak_rate(z, widths))) + math.log(
+            pixels / FALSE_ALARMS
+        )
 
-    return optimize.brentq(surplus, 2, 12) if surplus(2) > 0 else 2.0
+    return scipy.optimize.brentq(surplus, 2, 12) if surplus(2) > 0 else 2.0
 
 
 def detection_limit(like: Observation, rate: float, width: float, level: float) -> float:
@@ -116,4 +118,4 @@ def detection_limit(like: Observation, rate: float, width: float, level: float) 
         seen = field(max(rate, 0) + math.exp(logarithm) * spot)
         return float(max(_scores(seen, own).flat[spot.size // 2] for own in WIDTHS)) - level
 
-    return math.exp(optimize.brentq(surplus, -5, 30, xtol=5e-3))
+    return math.exp(scipy.optimize.brentq(surplus, -5, 30, xtol=5e-3))

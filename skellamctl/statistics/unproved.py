@@ -1,7 +1,7 @@
 """The error that an estimate would have, if what the counts hint at and cannot prove were real."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # Its modules load when first used, which most runs never do.
 
 from skellamctl.noise.observation import Observation
 from skellamctl.statistics.scales import inflation
@@ -26,16 +26,16 @@ def squared_error(seen: Observation, rate: np.ndarray) -> np.ndarray:
         taps = np.exp(-0.5 * np.square(np.arange(-radius, radius + 1) / width))
         excess, noise, exposure = residual, variance, weight
         for axis in range(rate.ndim):
-            excess = ndimage.correlate1d(excess, taps, axis, mode="constant")
+            excess = scipy.ndimage.correlate1d(excess, taps, axis, mode="constant")
             noise, exposure = (
-                ndimage.correlate1d(own, taps**2, axis, mode="constant")
+                scipy.ndimage.correlate1d(own, taps**2, axis, mode="constant")
                 for own in (noise, exposure)
             )
         noise = (noise + 0.5) * inflation((width,) * rate.ndim, seen.correlation, seen.lag)
         least = hint + _MORE_BY_AXIS * max(rate.ndim - 2, 0)
         # A peak that the estimate half shows is a hint too. Smoothing again takes a third of it.
-        smooth = ndimage.gaussian_filter(rate, width, truncate=_TRUNCATE)
-        shown = 3 * (smooth - ndimage.gaussian_filter(smooth, width, truncate=_TRUNCATE))
+        smooth = scipy.ndimage.gaussian_filter(rate, width, truncate=_TRUNCATE)
+        shown = 3 * (smooth - scipy.ndimage.gaussian_filter(smooth, width, truncate=_TRUNCATE))
         shown *= 2 ** (rate.ndim / 2) * exposure * np.sign(excess) * (rate.ndim <= 2)
         share = np.clip(
             2 * ((np.abs(excess) + np.maximum(shown, 0)) / np.sqrt(noise) - least), 0, 1

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy  # Its modules load when first used, which most runs never do.
 
 from skellamctl.execution.apply.significance import detection, store_significance
 from skellamctl.execution.describe.binned import Reader
@@ -50,6 +50,10 @@ def signs_of(seen: Observation, threshold: float) -> np.ndarray:
 
 def outlines(signs: np.ndarray) -> Outlines:
     """An excess hides any deficit beside it."""
-    near = ndimage.iterate_structure(ndimage.generate_binary_structure(signs.ndim, 1), _CLEARANCE)
-    above, below = (ndimage.binary_dilation(side, near) for side in (signs > 0, signs < 0))
-    return Outlines(np.where(above, ndimage.label(above)[0], -ndimage.label(below & ~above)[0]))
+    near = scipy.ndimage.iterate_structure(
+        scipy.ndimage.generate_binary_structure(signs.ndim, 1), _CLEARANCE
+    )
+    above, below = (scipy.ndimage.binary_dilation(side, near) for side in (signs > 0, signs < 0))
+    return Outlines(
+        np.where(above, scipy.ndimage.label(above)[0], -scipy.ndimage.label(below & ~above)[0])
+    )

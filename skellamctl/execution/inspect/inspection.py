@@ -12,7 +12,7 @@ from skellamctl.execution.input import sampling
 from skellamctl.execution.input.acquisition import Acquisition, Overlay, read_values
 from skellamctl.execution.input.flaws import Flaws
 from skellamctl.execution.inspect import sensor, striping
-from skellamctl.execution.inspect.measuring import Channel, measure_channels
+from skellamctl.execution.inspect.measuring import Channel, as_counts, measure_channels
 from skellamctl.methods.registry import find_method
 from skellamctl.model.detector import DetectorOptions
 from skellamctl.model.errors import SkellamError
@@ -148,6 +148,14 @@ def _check_mosaic(data: Acquisition) -> None:
         raise SkellamError("it is too narrow to be a colour mosaic; leave out --cfa")
 
 
+def _counted(data: Acquisition, stated: DetectorOptions) -> list[NoiseFit]:
+    """The fit of a lone plane of plain counts, which is spared all other tests; or none."""
+    if stated.gain is not None or data.layout.channel_count > 1:
+        return []
+    fit = as_counts(Channel(data, data.layout.photons), *stated.of_channel(0, 1))
+    return [fit] if fit else []
+
+
 def _measured(
     data: Acquisition, config: Config, stated: DetectorOptions
 ) -> tuple[Acquisition, list[NoiseFit]]:
@@ -224,10 +232,13 @@ def inspect(
     data = replace(data, flaws=replace(data.flaws, mosaic=period))
     if config.destripe:
         data = striping.destriped(data)
-    if (black := data.flaws.markers.black) is not None and not defined and stated.read_noise != 0:
+    counted = [] if known else _counted(data, stated)
+    black = data.flaws.markers.black
+    if black is not None and not (defined or counted) and stated.read_noise != 0:
         data = _unclipped(data, black)
 
-    data, fits = _measured(data, config, stated) if known is None else (data, known)
+    fits = known or counted
+    data, fits = (data, fits) if fits else _measured(data, config, stated)
 
     models = [fit.model for fit in fits]
     counting = all(model.source == "counts" for model in models)

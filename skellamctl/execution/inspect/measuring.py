@@ -218,12 +218,20 @@ def _lag(channel: Channel, axis: int, single: NoiseFit) -> tuple[int, Evidence |
     return (0, before[1]) if before and count < 3 else (count - 1, None)
 
 
+def as_counts(
+    channel: Channel, gain: float | None, offset: float | None, read_noise: float | None
+) -> NoiseFit | None:
+    """If it is one plane, and passes the quick test."""
+    is_bare = gain in (None, 1) and not (offset or read_noise) and math.prod(channel.planes) == 1
+    points = counting.confirmed(channel.sample) if is_bare else None
+    return NoiseFit(NoiseModel(), points) if points else None
+
+
 def measure(
     channel: Channel, gain: float | None, offset: float | None, read_noise: float | None
 ) -> NoiseFit:
-    is_bare = gain in (None, 1) and not (offset or read_noise) and math.prod(channel.planes) == 1
-    if is_bare and (points := counting.confirmed(channel.sample)):
-        return NoiseFit(NoiseModel(), points)
+    if counts := as_counts(channel, gain, offset, read_noise):
+        return counts
     knowns, evidence = channel.knowns(gain, offset, read_noise), channel.read(channel.windows)
     layout = channel.data.layout
     if evidence is None:

@@ -159,6 +159,7 @@ def _fills(patches: Sequence[np.ndarray], values: np.ndarray) -> tuple[list[floa
 def _strays(patches: Sequence[np.ndarray], values: np.ndarray) -> float:
     """The highest of a few values that a wide gap parts from all others, or minus infinity."""
     rank = int(_STRAY * len(values))
+    values = values.astype(np.result_type(values, np.int32))  # Narrower types sort slowly.
     lowest = np.sort(np.partition(values, rank)[: rank + 1]).astype(float)
     if len(lowest) < 2 or not (gaps := np.diff(lowest)).any():
         return -math.inf
