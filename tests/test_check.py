@@ -98,6 +98,15 @@ def test_an_estimate_that_is_right_is_left_nearly_alone(shape, rng):
     assert np.mean(np.square(change) / light) < (2e-3 if len(shape) == 2 else 9e-4)
 
 
+def test_the_crests_of_a_faint_lattice_are_not_sharpened_by_noise(rng):
+    costs = []
+    for period in (5, 6, 7, 8) * 2:
+        waves = np.cos(np.indices((256, 256)) * 2 * np.pi / period).sum(0)
+        light = (1.001 + waves / 2).astype(np.float32)
+        costs.append(np.mean(np.square(checked(observed(light, rng), light) - light)))
+    assert np.mean(costs) < 3e-4
+
+
 def test_noisy_pixels_draw_no_specks(rng):
     rate = flat((24, 64, 64), 100)
     deviation = np.where(rng.random((64, 64)) < 0.005, 50, 10)

@@ -24,13 +24,17 @@ _OFFSETS, _WIDTHS = np.linspace(-0.75, 0.75, 7), SMOOTHED_WIDTH * 2 ** (np.arang
 _WINDOW = 3  # Bins to each side, which hold the widest.
 _FLANK = 3  # Bins: where the widest has faded, and the estimate shows its surroundings.
 _LEAST_SHORTFALL = 0.8  # Standard deviations, by which an estimate must miss to be looked at.
-_PROMINENT = 2.0  # Standard deviations, from which an estimate has a peak of its own.
+# Standard deviations, from which an estimate's own peak counts towards a feature. Lower ones are
+# its texture, whose every crest would otherwise be a step nearer to a discovery.
+_PROMINENT = 1.2
 # By the number of axes: the share of the noise that may come back with features that the estimate
 # had right. It is a few per cent (0.1 to 0.2 dB) of what a good estimate leaves.
 _NEEDLESS = {1: 1e-3, 2: 1e-3, 3: 4.5e-4, 4: 4.5e-4}
 _SAMPLED_BINS = 2**11, 2**15  # Between these, enough to see a few peaks where they begin to cost.
 _SKEW_ROOM = 0.8  # Of a score: Pearson's statistic is lower than the deviance in a hollow.
 _SCREEN = 2.7, 0.3  # The score that earns a fit, and more for each axis, as noise has more peaks.
+_PROVEN = 0.95  # More than that, at which a field of features has its threshold.
+_ROUNDNESS = 1.0  # Minus the log of the prior odds for a feature twice as long as it is wide.
 _LEAST_VARIANCE = 0.03  # Photons: no estimate is so sure of darkness that two photons refute it.
 _MOST_DISPERSION = 3.0  # Any more is the estimate's failure, and not the noise model's.
 # An estimate misplaces an edge by about this share of its step, until that error is this much of
@@ -70,6 +74,10 @@ class Screen:
 
     dispersion: float = 1.0  # The noise's variance over the model's.
     shortfall: float = _LEAST_SHORTFALL
+
+
+def _least_score(ndim: int) -> float:
+    return _SCREEN[0] + _SCREEN[1] * ndim
 
 
 def _scattered(variance: np.ndarray, count: int) -> np.ndarray:
@@ -142,16 +150,20 @@ class _Smoothed:
         independent = min(len(index), size / 2 ** (len(self.scale) + 1))
         own = _dispersion(self.residual.take(index), self.noise(index), independent)
         dispersion = max(own, least_dispersion)
-        # Each of the estimate's peaks is missed by over t by chance, at a mean cost of t pdf(t).
-        peaks = np.mean(np.square(self.own(index)) > _PROMINENT**2 * self.noise(index)) / volume
-        tried = np.linspace(_LEAST_SHORTFALL, 6, 91)
-        costs = peaks * tried * np.exp(-(tried**2) / 2) / math.sqrt(2 * math.pi)
+        # On a peak of the estimate's own, noise needs that much less to pass for a feature.
+        heights, tried = np.arange(0, 4.01, 0.25), np.linspace(_LEAST_SHORTFALL, 6, 91)
+        peaks = np.minimum(abs(self.own(index)) / np.sqrt(self.noise(index)), heights[-2])
+        least = _least_score(len(self.scale)) + _PROVEN - heights[:-1, None]
+        passing = np.maximum(tried, least)
+        # Noise over t has a mean square of about t pdf(t).
+        squares = passing * np.exp(-(passing**2) / 2) / math.sqrt(2 * math.pi)
+        costs = np.histogram(peaks, heights)[0] @ (squares - squares[0]) / (len(index) * volume)
         return Screen(dispersion, float(tried[(costs < budget).argmax()]))
 
     def candidates(self, screen: Screen) -> tuple[np.ndarray, ...]:
         """Places (axes, n), their signs, the score of the estimate's own peak, and dispersions."""
         residual, ndim, level = self.residual, len(self.scale), self.level
-        least_score = _SCREEN[0] + _SCREEN[1] * ndim
+        least_score = _least_score(ndim)
         # First a bound on the score that is quick to take everywhere, with room for the skew.
         most = np.abs(_less_flanks(self.rate, ndim - 1))
         most += np.abs(residual)
@@ -245,6 +257,12 @@ class _Shapes:
     def skews(self) -> np.ndarray:
         return (self.taps**3).sum(1) / np.square(self.taps).sum(1) / self.taps.max(1)
 
+    @cached_property
+    def cosines(self) -> np.ndarray:
+        """With the usual shape, under which the estimate's own peak was taken."""
+        units = self.taps / np.linalg.norm(self.taps, axis=1, keepdims=True)
+        return units @ units[0]
+
 
 @cache
 def _shapes(parts: int) -> _Shapes:
@@ -280,6 +298,8 @@ def _fitted(
 ) -> Features:
     """The Gaussian of the highest score at each place, found one axis at a time."""
     ndim, count = len(scale), len(sign)
+    if ndim < 3:  # In a stack, the texture has gone with all else that lasts.
+        own = own**5 / (own**4 + _PROMINENT**4)
     shapes = [_shapes(min(2**halvings, 2)) for halvings in scale]
     index, inside = np.zeros(count, int), []
     for axis, (place, shape, extent) in enumerate(
@@ -313,11 +333,18 @@ def _fitted(
         ] * shape.taps.max(1)
         noise = noise + _LEAST_VARIANCE * height**2
         step = height * photon_step(sign[:, None], skew, seen.tail)
-        # Noise has more narrow peaks than wide ones, so a narrow one must score more.
         scores = np.maximum(sign[:, None] * z_score(excess, noise, step), 0)
-        best[axis] = (
-            scores**2 / 2 + np.log(np.maximum(shape.widths * 2 ** scale[axis], NARROWEST))
-        ).argmax(1)
+        if ndim == 2:  # On a plane's texture, the residual's outline alone is that of its noise.
+            scores += (abs(own) * shapes[1 - axis].cosines[best[1 - axis]])[:, None] * shape.cosines
+        # Noise has more narrow peaks than wide ones, so a narrow one must score more.
+        widths = shape.widths * 2 ** scale[axis]
+        odds = np.log(np.maximum(widths, NARROWEST))
+        if ndim > 1 and axis >= ndim - 2:
+            other = 2 * ndim - 3 - axis
+            across = shapes[other].widths[best[other]] * 2 ** scale[other]
+            odds = odds - _ROUNDNESS * np.square(np.log2(widths / across[:, None]))
+        odds = odds + scores**2 / 2
+        best[axis] = odds.argmax(1)
         taps[axis] = shape.taps[best[axis]] * inside[axis]
     excess, noise, step = (table[rows, best[0]] for table in (excess, noise, step))
 
