@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from skellamctl.core.ramp import ramp
 from skellamctl.core.ratios import blur, wide_blur
 from skellamctl.noise.observation import Observation
 
@@ -26,10 +27,6 @@ _ODDS = (1.5, 4.0)  # The logarithm of the odds against a feature, over which it
 _HAZE = 0.04  # Of the guide's level nearby, added to it: in its dark gaps it is mostly error.
 _STEEPEST = 2.0
 _WIDEST_RANGE = 4.0  # Of the exposure's logarithm, each way.
-
-
-def _ramp(values: np.ndarray | float, ends: tuple[float, float]) -> np.ndarray:
-    return np.clip((np.asarray(values) - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 
 @dataclass(frozen=True)
@@ -96,9 +93,9 @@ def kinship(contrasts: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Kinsh
 
 def _slope(moments: np.ndarray, overall: Kinship) -> np.ndarray:
     local = wide_blur(moments, _WIDE)
-    sure = _ramp(overall.correlation, _OVERALL).astype(np.float32)
+    sure = ramp(overall.correlation, *_OVERALL).astype(np.float32)
     slope = (local[0] + _PRIOR * sure * overall.slope) / (np.maximum(local[1], 0) + _PRIOR)
-    return np.clip(slope, 0, _STEEPEST) * np.maximum(sure, _ramp(_correlation(local), _LOCAL))
+    return np.clip(slope, 0, _STEEPEST) * np.maximum(sure, ramp(_correlation(local), *_LOCAL))
 
 
 def _factor(logarithm: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -114,7 +111,7 @@ def _contradicted(own: Light, factor: np.ndarray) -> np.ndarray:
     )
     evidence = (own.counts + own.pedestal) * np.log(plain / shaped) - plain + shaped
     odds = 2 * np.pi * _FEATURE**2 * blur(evidence, _FEATURE)
-    return np.minimum(2 * blur(_ramp(odds, _ODDS), _FEATURE), 1)  # With the feature's skirts.
+    return np.minimum(2 * blur(ramp(odds, *_ODDS), _FEATURE), 1)  # With the feature's skirts.
 
 
 def exposure(own: Light, others: Light, guide: np.ndarray, overall: Kinship) -> np.ndarray:

@@ -6,7 +6,6 @@ from skellamctl.core.haar import local_mean, window_pixels
 from skellamctl.methods.plane.counts import TINY, Counts
 
 _WIDEST = 5  # Levels of `local_mean`.
-HALO = 2**_WIDEST
 _BLACK = 0.01  # Photons.
 _SOURCE = 16.0  # Times the dark's level, from which a pixel is left out of the dark's mean.
 _GLARE = 3.0  # Times that mean: light nearby from which an estimate rings.

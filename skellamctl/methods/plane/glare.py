@@ -6,6 +6,7 @@ The bounds leave room for any structure that the dark has of its own.
 import numpy as np
 
 from skellamctl.core.haar import local_mean, window_pixels
+from skellamctl.core.ramp import ramp
 from skellamctl.methods.plane.counts import TINY, Counts
 
 _NEAR, _MIDDLE, _FAR = 2, 3, 5  # Levels of `local_mean`: 3, 7 and 31 pixels each way.
@@ -18,8 +19,8 @@ _POINT = 4.0  # Times the mean further round it, from which a source keeps its o
 _MANY_PHOTONS = 3.0  # A pixel, close to such a source: 100 in all, which need no prior.
 
 
-def _ramp(ratio: np.ndarray) -> np.ndarray:
-    return np.clip(ratio - 1, 0, 1)
+def _exceeds(ratio: np.ndarray) -> np.ndarray:
+    return ramp(ratio, 1, 2)
 
 
 def _dark_level(image: Counts) -> np.ndarray:
@@ -45,7 +46,7 @@ def bounded(image: Counts, rate: np.ndarray) -> np.ndarray:
     close = np.maximum(near, middle)
     if not (np.maximum(close, far) > _GLARE * dark).any():
         return rate
-    glare, distant = (_ramp(light / (_GLARE * dark)) for light in (close, far))
+    glare, distant = (_exceeds(light / (_GLARE * dark)) for light in (close, far))
     # The counts overrule either bound, as in a beamstop's shadow.
     exposure, counts = image.full_exposure + np.float32(1e-6), np.maximum(image.values, 0)
     lowest = dark * np.maximum(_LOWEST * glare, _LOWEST_FAR * distant)
@@ -55,9 +56,9 @@ def bounded(image: Counts, rate: np.ndarray) -> np.ndarray:
         lowest = np.minimum(lowest, _most(*sums))
     highest = np.maximum(_HIGHEST * dark, (counts - 2 * np.sqrt(counts) - 1) / exposure)
     rate = np.maximum(rate, lowest)
-    sharp = _ramp(np.maximum(close, far / _SHARP**0.5) / (_SHARP * rate + TINY))
+    sharp = _exceeds(np.maximum(close, far / _SHARP**0.5) / (_SHARP * rate + TINY))
     rate -= sharp * np.maximum(rate - highest, 0)
-    point = _ramp(near / (_POINT * far + TINY)) * _ramp(image.expected(near) / _MANY_PHOTONS)
+    point = _exceeds(near / (_POINT * far + TINY)) * _exceeds(image.expected(near) / _MANY_PHOTONS)
     if not point.any():
         return rate
     surplus = local_mean(image.values, _NEAR) / (local_mean(image.expected(rate), _NEAR) + TINY) - 1

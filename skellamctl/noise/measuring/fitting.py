@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skellamctl.core.correlation import WHITE, Correlation
+from skellamctl.core.ramp import ramp
 from skellamctl.noise.measuring.line import Bounds, Line, fit_line
-from skellamctl.noise.measuring.readings import Evidence, Readings, ramp
+from skellamctl.noise.measuring.readings import Evidence, Readings
 from skellamctl.noise.measuring.statistics import CELL
 from skellamctl.noise.model import NoiseModel, hats
 
@@ -168,9 +169,9 @@ def _free_fit(
     for _ in range(4):
         for name, freedom in freedoms.items():
             # A reading's floor damps its residual, so that is taken from the last values.
-            own = freedom.at_cells(found.get(name, usual[name]) - usual[name])
-            factor = log_factor(name) + freedom.at_cells(usual[name]) + own
-            proven = freedom.proven(readings, line.residual(readings, factor) + own)
+            last = found.get(name, usual[name])
+            residual = line.residual(readings, log_factor(name) + freedom.at_cells(last))
+            proven = freedom.proven(readings, residual + freedom.at_cells(last - usual[name]))
             values = usual[name] + proven.clip(-_WIDEST_FREEDOM, _WIDEST_FREEDOM)
             found.pop(name, None)
             if values.any():

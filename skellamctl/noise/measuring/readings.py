@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skellamctl.core.correlation import WHITE, Correlation
+from skellamctl.core.ramp import ramp
 from skellamctl.noise.measuring.statistics import CELL, describe
 from skellamctl.runtime import devices
 from skellamctl.runtime.threads import parallel_map
@@ -111,11 +112,6 @@ class Evidence:
         return replace(
             self, white=white, correlated=Readings.joined([self.correlated, other.correlated])
         )
-
-
-def ramp(value: Any, start: float, end: float) -> Any:
-    """From 0 at `start` to 1 at `end`. No decision is a step, so like inputs give like results."""
-    return np.clip((value - start) / (end - start), 0, 1)
 
 
 @cache
