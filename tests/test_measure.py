@@ -1,6 +1,7 @@
 """Sums over regions, and their errors, against the truth that made the data."""
 
 import csv
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -142,6 +143,23 @@ def test_energy_windows_are_in_the_files_own_units(cli, rng):
     assert measure(labelled, labels, energy=(5.5, 6)).regions[0]["total"] == sums[0]
     done = cli("measure a.fits --regions labels.npy --energy 500:600", check=False)
     assert done.refused("5 to 6.9 keV")
+
+
+@pytest.mark.parametrize("kind", [ResourceWarning, DeprecationWarning])
+def test_a_stray_warning_does_not_refuse_ds9_regions(cli, counts, monkeypatch, kind):
+    regions = pytest.importorskip("regions")
+    parse = regions.Regions.parse
+
+    def warning_parse(*arguments, **options):
+        warnings.warn("about something else", kind, stacklevel=1)
+        return parse(*arguments, **options)
+
+    monkeypatch.setattr(regions.Regions, "parse", warning_parse)
+    fits.writeto("a.fits", counts)
+    Path("a.reg").write_text("image\npoint(31,21)\n")
+    assert (
+        cli("measure a.fits --regions a.reg --json").result["regions"][0]["total"] == counts[20, 30]
+    )
 
 
 def test_ds9_regions_on_the_sky_and_in_pixels(cli, counts):

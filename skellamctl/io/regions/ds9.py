@@ -43,7 +43,8 @@ def _on_pixels(name: str, shape: Any, layout: Layout, wcs: Callable[[], Any]) ->
 def read(path: Path, layout: Layout, wcs: Callable[[], Any]) -> Regions:
     text = path.read_text("utf-8-sig", "replace")
     with warnings.catch_warnings(record=True) as skipped:
-        warnings.simplefilter("always")
+        warnings.simplefilter("ignore")  # Only a UserWarning is about the file.
+        warnings.simplefilter("always", UserWarning)
         shapes = regions.Regions.parse(text, format="ds9")
     if skipped:  # To go on would renumber the rest, or count what was to be left out.
         why = first_line(Exception(skipped[0].message)).removesuffix(", skipping.")
