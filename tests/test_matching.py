@@ -26,7 +26,7 @@ def weave(side, mean):
 
 
 def through(refiners, seen):
-    check = Check.strictest(seen.counts.shape)
+    check, _ = Check.fit([(seen, seen.counts)], seen.counts.shape)  # Finds nothing: the strictest.
     return PlaneEstimator(learned.NETWORK, refiners, check, 6, 1.0)(seen, Workspace())
 
 
