@@ -39,7 +39,7 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
         savings[refiner.binning] = trial.saving(refiner, changes := trial.changes(refiner))
         # It fades in round the least saving, so that like images get like results.
         worth = savings[refiner.binning] * refiner.binning**2 / _LEAST_SAVING
-        if (fade := float(ramp(worth, 0.75, 1.25))) > 0:
+        if (fade := float(ramp(worth, 0.85, 1.15))) > 0:
             trial = trial.changed(replace(refiner, share=fade * refiner.share), changes)
     # The more of the noise that the estimate still holds, the more is left for them to gain.
     great = max(_GREAT_SAVING * min(trial.misfit(), 1) ** 2, _LEAST_SAVING)
