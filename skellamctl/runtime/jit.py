@@ -3,11 +3,17 @@
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
+
+from skellamctl.runtime.threads import together
+
+Result = TypeVar("Result")
 
 # No reordering and no approximate division: a pixel's value must not depend on whether it fell
 # in a vector lane or in a loop's remainder, or tiles would differ from one pass.
@@ -52,3 +58,14 @@ def registers(_: Any) -> Any:
             return builder.alloca(context.get_data_type(numba.float32), size=8)
 
     return numba.types.CPointer(numba.float32)(), allocate
+
+
+@cache
+@global_compiler_lock
+def _load_compiler() -> None:
+    cpu_target.target_context.refresh()
+
+
+def while_loading(job: Callable[[], Result]) -> Result:
+    """Runs a short job beside what numba must load, for the first kernel of a process."""
+    return job() if _load_compiler.cache_info().currsize else together(job, _load_compiler)[0]

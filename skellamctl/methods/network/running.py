@@ -11,7 +11,7 @@ import numpy as np
 from skellamctl.methods.interface import Estimate
 from skellamctl.methods.network.conditioning import conditions
 from skellamctl.methods.plane.counts import Counts
-from skellamctl.runtime import devices
+from skellamctl.runtime import devices, jit
 from skellamctl.runtime.threads import thread_count
 from skellamctl.runtime.tiling import ReceptiveField
 from skellamctl.runtime.workspace import BLOCK_PIXELS, Workspace
@@ -23,6 +23,7 @@ BYTES_PER_THREAD = 220 * _TILE_PIXELS  # As measured.
 # onnxruntime pools rows of 2,048 or more in another order, and 8-bit blocks enlarge the difference.
 _WIDEST = 2000
 _SHARED_PIXELS, _MOST_THREADS = 2**17, 8  # Beyond either, more threads gain less than they cost.
+_SHORT_PIXELS = 2**19  # These take about as long as numba does to load.
 _one_at_a_time = threading.Lock()
 
 
@@ -64,4 +65,5 @@ def _run(
 def estimate(image: Counts, workspace: Workspace) -> Estimate:
     arrays = [image.values] if image.exposure is None else [image.values, image.exposure]
     run = partial(_run, image, workspace.device)
-    return Estimate(*workspace.blockwise(run, arrays, RECEPTIVE_FIELD, _TILE_PIXELS, (2,), _WIDEST))
+    job = partial(workspace.blockwise, run, arrays, RECEPTIVE_FIELD, _TILE_PIXELS, (2,), _WIDEST)
+    return Estimate(*(jit.while_loading(job) if image.values.size <= _SHORT_PIXELS else job()))
