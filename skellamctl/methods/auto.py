@@ -13,9 +13,10 @@ from skellamctl.methods.plane import stages
 from skellamctl.methods.plane.stages import Refiner
 from skellamctl.methods.plane.trial import Trial, whole_or
 
-# Of the error: what pays for a pass of matching (0.1 dB), and what in all shows that the
-# network misses repeats, so that further passes may pay.
-_LEAST_SAVING, _GREAT_SAVING = 0.02, 0.05
+# Of the error: what pays for a pass of matching, and what in all shows that the network misses
+# repeats, so that further passes may pay. A saving includes the change's own noise, so on
+# photographs the first is worth 0.1 dB, and 0.02 only a third of that.
+_LEAST_SAVING, _GREAT_SAVING = 0.025, 0.05
 MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more or less.
 
 
