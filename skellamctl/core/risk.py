@@ -17,7 +17,7 @@ Rule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 PERTURBED_SHARE = 0.1  # The variance of the perturbation, over that of the noise.
 _STEADY_ERROR = 0.25  # How far a good estimator's error is from its divergence, as a share.
 _LEAST_DIVERGENCE = 0.5  # Of the predicted error; any less is the perturbation's own scatter.
-_USUAL_DIVERGENCE = 0.75  # Of `auto`'s error in the dark, on photographs and micrographs.
+_USUAL_DIVERGENCE = 0.8  # Of `auto`'s error, on photographs and micrographs.
 _MODEL_ERROR = 0.01  # How far a real detector's noise may be from the calibrated model.
 
 

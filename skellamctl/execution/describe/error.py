@@ -27,6 +27,7 @@ _LEAST_LEVEL = 0.05  # Photons: keeps the share of noise that passes finite in t
 _OWN_SHARE = 0.7  # Of its unsmoothed share, so that a lone point keeps its own noise.
 _UNEXPOSED = np.float32(1e-12)
 _FITTED_ERROR = 0.02  # Of a measured variance. The unbiased sum is off by that share of the noise.
+_DIVERGENCE_ERROR = 0.1  # As it is measured on a sample. The unbiased sum holds it twice.
 _MOST_CHANNELS = 16  # Of more, an even choice is looked at.
 
 
@@ -87,8 +88,10 @@ class ErrorSums:
 
     def estimate(self, plan: Plan) -> ErrorEstimate:
         risk, stated = self.risk, self.risk.predicted
-        if stated and any(model.source == "fit" for model in plan.models):
-            risk = replace(risk, scatter=risk.scatter + (_FITTED_ERROR * self.noise) ** 2)
+        if stated:
+            fitted = any(model.source == "fit" for model in plan.models)
+            doubts = 2 * _DIVERGENCE_ERROR * risk.divergence, fitted * _FITTED_ERROR * self.noise
+            risk = replace(risk, scatter=risk.scatter + math.hypot(*doubts) ** 2)
         error = replace(risk, predicted=max(stated - self.margin, stated / 3)).error
         # sum(f²) = sum(2 f g - g²) + sum((g - f)²).
         return ErrorEstimate(self.explained + error, error, self.noise, self.scatter, stated)
