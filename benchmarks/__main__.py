@@ -36,7 +36,7 @@ SUITES = {
     "trust": (trust.nothing_invented, trust.own_error, trust.cameras),
     "detectors": (detectors.no_options,),
     "cubes": (cubes.simulated_cubes, cubes.real_cubes, cubes.weak_channel),
-    "large": (large.scaling, large.bounded_memory),
+    "large": (large.scaling, large.tenfold, large.bounded_memory),
     "all-peers": (quality.peers_on_both_sets, real.real_peers),
     "picture": (showcase.readme_picture,),
 }

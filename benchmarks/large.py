@@ -63,6 +63,35 @@ def scaling() -> None:
     )
 
 
+def tenfold() -> None:
+    """`auto`, on ten times the pixels, frames and files."""
+
+    def write(path: Path, shape: tuple[int, ...], files: int) -> None:
+        path.mkdir()
+        light = np.tile(data.camera(), (16, 16))[: shape[-2], : shape[-1]] / 15
+        rng = np.random.default_rng(0)
+        for number in range(files):
+            counts = rng.poisson(light, shape).astype(np.uint16)
+            axes = {"axes": "TYX"[-len(shape) :]}
+            tifffile.imwrite(path / f"{number}.tif", counts, metadata=axes)
+
+    def rows() -> Iterator[list[object]]:
+        for name, *sizes in (
+            ("2000², then 6325² pixels", ((2000, 2000), 1), ((6325, 6325), 1)),
+            ("200, then 2,000 frames of 192²", ((200, 192, 192), 1), ((2000, 192, 192), 1)),
+            ("40, then 400 files of 256²", ((256, 256), 40), ((256, 256), 400)),
+        ):
+            runs = []
+            for size in sizes:
+                with tempfile.TemporaryDirectory() as folder:
+                    write(path := Path(folder, "in"), *size)
+                    runs.append(_denoise(path, "--max-memory", "1GB"))
+            (small, _), (large, peak) = runs
+            yield [name, small, large, large / small, round(peak)]
+
+    table("auto, with --max-memory 1GB", ["input", "s", "s", "ratio", "peak MB"], rows(), 1)
+
+
 def bounded_memory() -> None:
     def rows() -> Iterator[list[object]]:
         with tempfile.TemporaryDirectory() as folder:

@@ -9,12 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
+from scipy import signal
 from skimage import data, restoration
 
 from benchmarks import peers
 from benchmarks.common import COMMAND, noisy, process, seconds, table
-from skellamctl import denoise
+from skellamctl import denoise, denoise_with_report
 
+_NO_TELEMETRY = "import os; os.environ['ORT_DISABLE_TELEMETRY'] = '1'"
 _REWRITE = """
 import os, sys, tifffile
 os.mkdir(sys.argv[2])
@@ -81,22 +83,27 @@ def against_bm3d() -> None:
 
 
 def by_shape() -> None:
-    """Pixels a second of `auto`, over those of Anscombe + BM3D on 512x512, in five draws."""
+    """Pixels a second of `auto`, over those of Anscombe + BM3D on 512x512, in three draws."""
     rng, light = np.random.default_rng(0), noisy(data.camera().astype(float), 10)[0]
     drifting = np.array([np.roll(light, frame, 1) for frame in range(48)]) / 4
+    firing = signal.lfilter([1], [1, -0.8], rng.random((96, 16, 16)) < 0.02, 0)
+    cells = np.kron(firing, np.pad(np.ones((8, 8)), 4))
     decays = np.multiply.outer(np.exp(-np.arange(512) / 150), light[:256, :256] / 100)
+    movie, cube = partial(denoise, axes="TYX"), partial(denoise, axes="EYX")
     inputs = {
-        "2048x2048": (np.tile(light, (4, 4)), "YX"),
-        "48 drifting frames of 512x512": (drifting, "TYX"),
-        "512 channels of 256x256": (decays, "EYX"),
+        "512x512, with its report": (light, denoise_with_report),
+        "2048x2048": (np.tile(light, (4, 4)), denoise),
+        "48 drifting frames of 512x512": (drifting, movie),
+        "96 frames of 256x256, with events": (light[::2, ::2] / 4 * (1 + 2 * cells), movie),
+        "512 channels of 256x256": (decays, cube),
     }
     plane = counts_of(1)
     peer = _bm3d_seconds(plane)
     rows = []
-    for name, (rate, axes) in inputs.items():
-        draws = (rng.poisson(rate).astype(np.uint16) for _ in range(5))
+    for name, (rate, run) in inputs.items():
+        draws = (rng.poisson(rate).astype(np.uint16) for _ in range(3))
         times = [
-            seconds(partial(denoise, counts, axes=axes), rounds=1, warm=not number)[0]
+            seconds(partial(run, counts), rounds=1, warm=not number)[0]
             for number, counts in enumerate(draws)
         ]
         mean = np.mean(times)
@@ -109,8 +116,9 @@ def start_up() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "a.tif")
         tifffile.imwrite(path, counts_of(1))
+        imports = "import click, numba, onnxruntime, tifffile"
         commands = {
-            'python -c "import click, numpy"': [sys.executable, "-c", "import click, numpy"],
+            imports: [sys.executable, "-c", f"{_NO_TELEMETRY}; {imports}"],
             "skellamctl --help": [*COMMAND, "--help"],
             "denoise one 512x512 file, sh": [*COMMAND, "denoise", path, "--overwrite", "-m", "sh"],
             "the same, auto": [*COMMAND, "denoise", path, "--overwrite"],
