@@ -63,7 +63,7 @@ def own_error() -> None:
         for method in ("auto", "sh"):
             for level in (-10, 0, 10, 20):
                 gaps, covered = [], []
-                for truth, counts in (noisy(image, level) for image in images):
+                for truth, counts in (noisy(f, level, seed=n) for n, f in enumerate(images * 3)):
                     done = denoise_with_report(counts, method=method, uncertainty=True)
                     gaps.append(abs(done.report["estimated_snr_db"] - snr(truth, done.image)))
                     covered.append(100 * (abs(done.image - truth) <= 2 * done.uncertainty).mean())
