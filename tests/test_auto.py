@@ -142,7 +142,7 @@ def test_risk_holds_with_read_noise(method, coins):
     assert abs(np.mean(gaps)) < 0.5
 
 
-@pytest.mark.parametrize(("shape", "mean"), [(2, 2), (2, 7), (8, 7), (8, 60)])
+@pytest.mark.parametrize(("shape", "mean"), [(1, 1), (2, 2), (2, 7), (8, 7), (8, 60)])
 def test_fine_random_texture_is_kept_nearly_as_well_as_context_keeps_it(shape, mean, rng):
     light = rng.gamma(shape, mean / shape, (128, 128))
     counts = rng.poisson(light)

@@ -17,6 +17,8 @@ from skellamctl.methods.plane.trial import Trial, whole_or
 # repeats, so that further passes may pay. A saving includes the change's own noise, so on
 # photographs the first is worth 0.1 dB, and 0.02 only a third of that.
 _LEAST_SAVING, _GREAT_SAVING = 0.025, 0.05
+# No measured noise is off by so much. A network that removes more has taken texture for noise.
+_MOST_MISFIT = 1.25
 MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more or less.
 
 
@@ -52,10 +54,13 @@ def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if settings.in_bulk:
         return learned.one_pass(settings)
     trial = Trial.of(whole_or(sample, settings), learned.NETWORK)
-    trial = trial.like(_matched(trial.excerpts, stages.binnings(trial.photons(), settings)))
-    estimator = trial.estimator(settings, settings.levels)
-    fitted = estimator.fitted(settings, estimator.check.levels)
-    return replace(fitted, weights={"context": 0.0} | fitted.weights)
+    if not settings.is_part and trial.misfit() > _MOST_MISFIT:
+        fitted = context.fit_plane(sample, settings)
+    else:
+        trial = trial.like(_matched(trial.excerpts, stages.binnings(trial.photons(), settings)))
+        estimator = trial.estimator(settings, settings.levels)
+        fitted = estimator.fitted(settings, estimator.check.levels)
+    return replace(fitted, weights={"context": 0.0, "learned": 0.0} | fitted.weights)
 
 
 def fit(name: str, sample: Sample, settings: Settings) -> Fitted:

@@ -25,6 +25,7 @@ _LEAST_SHARE = 0.05  # Less is not worth a stage.
 _PERTURBED_PATCHES = 2
 _USUAL_DIVERGENCE = (1.05, 0.2)  # Over the proposal's own error; and its spread.
 _MOST_OFF = 2.0
+_OUTLIER, _SURE = 16.0, 3.0  # Variances, from which a pixel is the check's concern; deviations.
 _DARKEST = 0.01  # A quantile.
 _EXCERPT_SIDE, _EXCERPTS = 96, (4, 8)  # The fewest and the most, of one in eight.
 
@@ -147,14 +148,15 @@ class Trial:
         return refiner.share**2 * self._total(map(np.square, changes)) / (error or 1)
 
     def misfit(self) -> float:
-        """The variance of what has been removed, over that of the noise."""
+        """The variance of what has been removed, over that of the noise; at the least."""
         taken = noise = 1.0
         for patch, run in zip(self.sample, self.runs, strict=True):
             counts, mean = run.image.values, run.image.expected(run.rate)
             weight = patch.weights / (mean + 1)  # By area, where there are photons.
-            taken += float((weight * np.square(counts - mean)).sum(dtype=float))
+            squares = np.minimum(np.square(counts - mean), _OUTLIER * (mean + 1))
+            taken += float((weight * squares).sum(dtype=float))
             noise += float((weight * counts).sum(dtype=float))
-        return taken / noise
+        return taken / (noise + _SURE * (2 * noise) ** 0.5)
 
     def divergence_factor(self) -> float | None:
         """At which `errors.divergence` adds up to what dropping a few photons shows.
