@@ -90,7 +90,9 @@ class ErrorSums:
         risk, stated = self.risk, self.risk.predicted
         if stated:
             fitted = any(model.source == "fit" for model in plan.models)
-            doubts = 2 * _DIVERGENCE_ERROR * risk.divergence, fitted * _FITTED_ERROR * self.noise
+            # Doubt favours the prediction, which is void as far as later stages have done the work.
+            sampled = _DIVERGENCE_ERROR * risk.divergence * max(1 - self.margin / stated, 0)
+            doubts = 2 * sampled, fitted * _FITTED_ERROR * self.noise
             risk = replace(risk, scatter=risk.scatter + math.hypot(*doubts) ** 2)
         error = replace(risk, predicted=max(stated - self.margin, stated / 3)).error
         # sum(f²) = sum(2 f g - g²) + sum((g - f)²).
