@@ -51,7 +51,8 @@ def test_removes_most_of_the_noise(name, transform, coins):
 
 @pytest.mark.parametrize("name", ["auto", "context", "learned", "sh", "sb"])
 def test_inputs_that_break_other_tools(name, rng):
-    np.testing.assert_allclose(denoise(np.ones((40, 40), np.uint8), method=name), 1, rtol=0.03)
+    # Within two standard errors of these 1,600 photons' own mean.
+    np.testing.assert_allclose(denoise(np.ones((40, 40), np.uint8), method=name), 1, rtol=2 / 40)
     for shape in ((1, 17), (3, 3), (127, 451), (1, 1), (3, 30, 30), (4, 30, 30)):
         counts = rng.poisson(5, shape)
         estimate = denoise(counts.astype(np.uint16), method=name)
