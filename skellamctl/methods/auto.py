@@ -17,8 +17,7 @@ from skellamctl.methods.plane.trial import Trial, whole_or
 # repeats, so that further passes may pay. A saving includes the change's own noise, so on
 # photographs the first is worth 0.1 dB, and 0.02 only a third of that.
 _LEAST_SAVING, _GREAT_SAVING = 0.025, 0.05
-# No measured noise is off by so much. A network that removes more has taken texture for noise.
-_MOST_MISFIT = 1.25
+_MOST_MISFIT = 1.25  # Under the right noise model, the network's hardly ever passes 1.2.
 MATCHING_SHARE = 0.5  # On the whole; its rule gives each group of patches more or less.
 
 
@@ -50,11 +49,17 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
     return trial.tuned(_further_passes(best)) if sum(savings.values()) > great else trial
 
 
+def _takes_texture_for_noise(trial: Trial) -> bool:
+    """A gain that is given too low looks the same, so only whole photons can prove it."""
+    counts = (patch.observation.counts for patch in trial.sample)
+    return trial.misfit() > _MOST_MISFIT and all((own % 1 == 0).all() for own in counts)
+
+
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
     if settings.in_bulk:
         return learned.one_pass(settings)
     trial = Trial.of(whole_or(sample, settings), learned.NETWORK)
-    if not settings.is_part and trial.misfit() > _MOST_MISFIT:
+    if not settings.is_part and _takes_texture_for_noise(trial):
         fitted = context.fit_plane(sample, settings)
     else:
         trial = trial.like(_matched(trial.excerpts, stages.binnings(trial.photons(), settings)))

@@ -156,7 +156,7 @@ class Trial:
             squares = np.minimum(np.square(counts - mean), _OUTLIER * (mean + 1))
             taken += float((weight * squares).sum(dtype=float))
             noise += float((weight * counts).sum(dtype=float))
-        return taken / (noise + _SURE * (2 * noise) ** 0.5)
+        return taken / (noise + _SURE * (2 * abs(noise)) ** 0.5)
 
     def divergence_factor(self) -> float | None:
         """At which `errors.divergence` adds up to what dropping a few photons shows.
