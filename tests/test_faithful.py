@@ -72,7 +72,7 @@ def test_an_exposure_map_draws_nothing_on_a_flat_sky(method, rng):
     assert np.nanstd(estimate) < 0.06 and np.nanmax(abs(estimate - 1) * exposure**0.5) < 0.4
 
 
-@pytest.mark.parametrize("gain", [6, 7, 14])
+@pytest.mark.parametrize("gain", [5, 7, 14])
 def test_a_wrong_gain_costs_little(gain, moon, rng):
     light = (moon / 110) ** 3 * 8
     values = 10 * rng.poisson(light)

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from skellamctl.core.ramp import ramp
 from skellamctl.methods import strategies
 from skellamctl.methods.context import fitting as context
@@ -51,8 +53,10 @@ def _matched(trial: Trial, binnings: list[int]) -> Trial:
 
 def _takes_texture_for_noise(trial: Trial) -> bool:
     """A gain that is given too low looks the same, so only whole photons can prove it."""
-    counts = (patch.observation.counts for patch in trial.sample)
-    return trial.misfit() > _MOST_MISFIT and all((own % 1 == 0).all() for own in counts)
+    if trial.misfit() <= _MOST_MISFIT:
+        return False
+    counts = np.concatenate([patch.observation.counts.ravel() for patch in trial.sample])
+    return bool((counts % 1 == 0).all() and np.gcd.reduce(counts.astype(int)) == 1)
 
 
 def _fit_plane(sample: Sample, settings: Settings) -> Fitted:
