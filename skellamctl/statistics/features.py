@@ -334,17 +334,16 @@ def _fitted(
         noise = noise + _LEAST_VARIANCE * height**2
         step = height * photon_step(sign[:, None], skew, seen.tail)
         scores = np.maximum(sign[:, None] * z_score(excess, noise, step), 0)
+        other = 2 * ndim - 3 - axis  # Of the plane's two axes, if this is one of them.
         if ndim == 2:  # On a plane's texture, the residual's outline alone is that of its noise.
-            scores += (abs(own) * shapes[1 - axis].cosines[best[1 - axis]])[:, None] * shape.cosines
+            scores += (abs(own) * shapes[other].cosines[best[other]])[:, None] * shape.cosines
         # Noise has more narrow peaks than wide ones, so a narrow one must score more.
         widths = shape.widths * 2 ** scale[axis]
         odds = np.log(np.maximum(widths, NARROWEST))
         if ndim > 1 and axis >= ndim - 2:
-            other = 2 * ndim - 3 - axis
             across = shapes[other].widths[best[other]] * 2 ** scale[other]
             odds = odds - _ROUNDNESS * np.square(np.log2(widths / across[:, None]))
-        odds = odds + scores**2 / 2
-        best[axis] = odds.argmax(1)
+        best[axis] = (odds + scores**2 / 2).argmax(1)
         taps[axis] = shape.taps[best[axis]] * inside[axis]
     excess, noise, step = (table[rows, best[0]] for table in (excess, noise, step))
 
