@@ -1,4 +1,4 @@
-"""A soft threshold. No decision is a step, so that like inputs give like results."""
+"""A soft threshold, so that like inputs give like results."""
 
 from typing import Any
 
